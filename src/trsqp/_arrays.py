@@ -1,0 +1,113 @@
+"""What differs between array libraries, and the few reductions that every layer needs.
+
+Reductions return Python floats: each waits for the device once, and policy stays on the host.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from array_api_compat import array_namespace, device, is_torch_array
+
+Array: TypeAlias = Any  # a NumPy, JAX or PyTorch array, or any other that follows the standard
+
+
+def namespace(array: Array) -> Any:
+    # NumPy 2 follows the standard itself, and the wrappers cost as much as a small operation.
+    return np if isinstance(array, np.ndarray) else array_namespace(array)
+
+
+def convert(values: Any, like: Array) -> Array:
+    """`values` in the library, dtype and device of `like`."""
+    if isinstance(like, np.ndarray):
+        return np.asarray(values, dtype=like.dtype)
+    return namespace(like).asarray(values, dtype=like.dtype, device=_single_device(like))
+
+
+def indices(positions: np.ndarray, like: Array) -> Array:
+    return namespace(like).asarray(positions, device=_single_device(like))
+
+
+def full(shape: int | tuple[int, ...], value: float, like: Array) -> Array:
+    return namespace(like).full(
+        (shape,) if isinstance(shape, int) else shape,
+        value,
+        dtype=like.dtype,
+        device=_single_device(like),
+    )
+
+
+def identity(n: int, like: Array) -> Array:
+    return namespace(like).eye(n, dtype=like.dtype, device=_single_device(like))
+
+
+def placed(values: Array, positions: np.ndarray, base: Array) -> Array:
+    """A copy of `base` with `values` at `positions`. The standard has no scatter, so it gathers."""
+    if isinstance(base, np.ndarray):
+        whole = base.copy()
+        whole[positions] = values
+        return whole
+    source = np.arange(base.shape[0])
+    source[positions] = base.shape[0] + np.arange(positions.size)
+    xp = namespace(base)
+    return xp.take(xp.concat([base, values]), indices(source, base))
+
+
+def _single_device(array: Array) -> Any:
+    """A JAX sharding fits one shape only, so new arrays are left for JAX to place."""
+    place = device(array)
+    return None if hasattr(place, "device_set") else place
+
+
+def to_host(array: Array) -> np.ndarray:
+    if is_torch_array(array):
+        return array.detach().cpu().numpy()
+    return np.asarray(array)
+
+
+def epsilon(array: Array) -> float:
+    return 2.0**-23 if is_single(array) else 2.0**-52
+
+
+def is_single(array: Array) -> bool:
+    return bool(array.dtype == namespace(array).float32)
+
+
+def dot(u: Array, v: Array) -> float:
+    return float(u @ v)
+
+
+def norm(v: Array) -> float:
+    return math.sqrt(float(v @ v))
+
+
+def largest(v: Array, default: float = -math.inf) -> float:
+    if isinstance(v, np.ndarray):
+        return float(np.maximum.reduce(v, axis=None)) if v.size else default
+    return float(namespace(v).max(v)) if math.prod(v.shape) else default
+
+
+def max_norm(v: Array) -> float:
+    return largest(abs(v), 0.0)
+
+
+def at_least(v: Array, floor: float) -> Array:
+    if isinstance(v, np.ndarray):
+        return np.maximum(v, floor)
+    return namespace(v).where(v < floor, floor, v)
+
+
+def at_most(v: Array, ceiling: float) -> Array:
+    if isinstance(v, np.ndarray):
+        return np.minimum(v, ceiling)
+    return namespace(v).where(v > ceiling, ceiling, v)
+
+
+def clip(v: Array, lower: Array, upper: Array) -> Array:
+    xp = namespace(v)
+    return xp.minimum(xp.maximum(v, lower), upper)
+
+
+def noise(n: int, seed: int, like: Array) -> Array:
+    """A standard normal vector that is the same in every run."""
+    return convert(np.random.default_rng(seed).standard_normal(n), like)

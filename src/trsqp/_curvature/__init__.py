@@ -1,0 +1,39 @@
+"""Quasi-Newton models of the Lagrangian's Hessian. An update returns a new model."""
+
+from dataclasses import replace
+from typing import TypeAlias
+
+from trsqp._arrays import Array, identity
+from trsqp._curvature.dense import DenseCurvature
+from trsqp._curvature.limited import LimitedCurvature
+from trsqp._options import Options
+
+Curvature: TypeAlias = DenseCurvature | LimitedCurvature
+
+DENSE_VARIABLES = 500
+PAIRS = 30
+FEWEST_PAIRS = 5
+STORED_NUMBERS = 20_000_000  # fewer pairs are kept once they would hold more than this
+
+
+def initial_curvature(options: Options, x: Array) -> Curvature:
+    """The identity, in the form and with the update that the options and the size call for."""
+    n, adaptive = x.shape[0], options.rules == "adaptive"
+    dense = options.memory is None and n <= DENSE_VARIABLES
+    update = options.hessian
+    if update in ("auto", "exact"):
+        update = "sr1" if dense else "bfgs"
+    if dense:
+        return DenseCurvature(update, identity(n, x), rescale=adaptive)
+    pairs = options.memory or max(FEWEST_PAIRS, min(PAIRS, STORED_NUMBERS // (2 * n)))
+    return LimitedCurvature.empty(update, 0 if update == "identity" else pairs, x, adaptive)
+
+
+def remainder_curvature(x: Array, has_objective: bool) -> Curvature:
+    """A model of some terms only. Constraints alone may curve either way, so they start at zero."""
+    model = initial_curvature(Options(hessian="sr1"), x)
+    if has_objective:
+        return model
+    if isinstance(model, DenseCurvature):
+        return DenseCurvature("sr1", 0 * model.matrix, rescale=False)
+    return replace(model, scale=0.0, rescale=False)

@@ -1,0 +1,95 @@
+"""Limited-memory SR1 and damped BFGS in compact form (Byrd, Nocedal and Schnabel 1994)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from trsqp._arrays import Array, convert, dot, epsilon, full, namespace, norm, to_host
+from trsqp._curvature.secant import damped, is_safe_divisor
+from trsqp._linalg.operator import Operator
+
+
+@dataclass(frozen=True)
+class LimitedCurvature:
+    """B = γ I + Wᵀ M W, where the rows of W are s₁, y₁, s₂, y₂, … with ‖s‖ = 1.
+
+    Only W is as long as x. Its inner products and M are small, and live on the host.
+    """
+
+    update: str  # "sr1", "bfgs" or "identity"
+    memory: int
+    pairs: Array  # W, after any rows of padding
+    products: np.ndarray  # W Wᵀ
+    scale: float  # γ
+    rescale: bool  # γ follows the newest pair
+
+    @classmethod
+    def empty(cls, update: str, memory: int, x: Array, rescale: bool) -> "LimitedCurvature":
+        # A device compiles anew for each shape, so there W has its final shape from the start.
+        rows = 0 if isinstance(x, np.ndarray) else 2 * memory
+        return cls(update, memory, full((rows, x.shape[0]), 0.0, x), np.zeros((0, 0)), 1.0, rescale)
+
+    @property
+    def form(self) -> tuple[object, ...]:
+        return self.update, self.memory, type(self.pairs), self.pairs.dtype
+
+    @property
+    def matrix(self) -> Operator:
+        n = self.pairs.shape[1]
+        return Operator((n, n), self._times)
+
+    def _times(self, v: Array) -> Array:
+        if not self.products.size:
+            return self.scale * v
+        return self.scale * v + (self._middle @ (self.pairs @ v)) @ self.pairs
+
+    def updated(self, s: Array, y: Array) -> "LimitedCurvature":
+        length = norm(s)
+        if self.update == "identity" or not length > 0:
+            return self
+        s, y = s / length, y / length
+        model = self
+        if self.rescale and not self.products.size and is_safe_divisor(s, y):
+            model = replace(self, scale=norm(y))
+        bs = model._times(s)
+        if self.update == "bfgs":
+            y = damped(s, y, bs)
+        if not is_safe_divisor(s, y if self.update == "bfgs" else y - bs):
+            return model
+        return model._with_pair(s, y)
+
+    def _with_pair(self, s: Array, y: Array) -> "LimitedCurvature":
+        oldest = 2 if self.pairs.shape[0] == 2 * self.memory else 0
+        pairs = namespace(s).concat([self.pairs[oldest:, :], s[None, :], y[None, :]])
+        size = min(self.products.shape[0] + 2, 2 * self.memory)
+        stale = self.products.shape[0] + 2 - size
+        products = np.empty((size, size))
+        products[:-2, :-2] = self.products[stale:, stale:]
+        for row, v in ((-2, s), (-1, y)):
+            products[row] = products[:, row] = to_host(pairs @ v)[-size:]
+        scale = self.scale
+        if self.rescale and dot(s, y) > 0 and is_safe_divisor(s, y):
+            scale = float(products[-1, -1] / products[-1, -2])
+        return replace(self, pairs=pairs, products=products, scale=scale)
+
+    @cached_property
+    def _middle(self) -> Array:
+        ss, sy = self.products[::2, ::2], self.products[::2, 1::2]
+        below, diagonal, eye = np.tril(sy, -1), np.diag(sy.diagonal()), np.eye(len(sy))
+        if self.update == "sr1":  # equation 5.2
+            basis = np.kron(eye, [-self.scale, 1.0])
+            kernel = diagonal + below + below.T - self.scale * ss
+            solved = np.linalg.pinv(kernel, epsilon(self.pairs), hermitian=True) @ basis
+        else:  # equation 3.22, with the block of the yᵢ eliminated
+            steps, changes = np.kron(eye, [self.scale, 0.0]), np.kron(eye, [0.0, 1.0])
+            ratios = below / sy.diagonal()
+            reduced = steps + ratios @ changes
+            kernel = self.scale * ss + ratios @ below.T
+            basis = np.concatenate([changes, reduced])
+            solved = np.concatenate(
+                [changes / sy.diagonal()[:, None], -np.linalg.solve(kernel, reduced)]
+            )
+        middle = np.zeros((self.pairs.shape[0],) * 2)
+        middle[-len(self.products) :, -len(self.products) :] = basis.T @ solved
+        return convert(middle, self.pairs)

@@ -1,0 +1,1 @@
+"""The iteration, when it changes course or ends, and what it reports."""

@@ -1,0 +1,169 @@
+"""Checkpoints: a NumPy .npz archive of plain arrays, one of which is a JSON header.
+
+Derivatives and factors are not stored. They follow from x, so loading evaluates them again.
+"""
+
+import json
+import math
+import os
+import uuid
+import zipfile
+from dataclasses import astuple, fields
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trsqp._arrays import Array, convert, epsilon, max_norm, to_host
+from trsqp._curvature import Curvature, DenseCurvature, LimitedCurvature
+from trsqp._driver.iterate import Controls, Iterate
+from trsqp._driver.method import Method
+from trsqp._driver.record import History, Iteration
+from trsqp._driver.status import Status
+from trsqp._models.barrier import BarrierModel
+from trsqp._models.interior import Interior
+from trsqp._models.model import Model, Setting
+from trsqp._models.restoration import RestorationModel
+from trsqp._models.undefined import UndefinedModel
+from trsqp._options import Options
+from trsqp._problem.checks import as_start
+from trsqp._problem.evaluator import Counts, Evaluator, Point, Values
+from trsqp._problem.protocol import Problem
+
+FORMAT = "trsqp checkpoint"
+VERSION = 1
+MODELS = {
+    "equality": Model,
+    "barrier": BarrierModel,
+    "restoration": RestorationModel,
+    "undefined": UndefinedModel,
+}
+RECORD = np.dtype([(field.name, field.type) for field in fields(Iteration)])
+
+FilePath = str | os.PathLike[str]
+Entries = dict[str, Any]
+
+
+def save(
+    path: FilePath, status: Status | None, iterate: Iterate, history: History, counts: Counts
+) -> None:
+    model, point = iterate.model, iterate.model.point
+    row = attrgetter(*RECORD.names or ())
+    scalars: Entries = {
+        "format": FORMAT,
+        "version": VERSION,
+        "status": None if status is None else status.name,
+        "model": next(name for name, kind in MODELS.items() if type(model) is kind),
+        "controls": iterate.controls._asdict(),
+        "counts": counts._asdict(),
+        "f": point.f,
+        "is_rough": point.is_rough,
+        "has_subproblem": iterate.subproblem is not None,
+    }
+    arrays = {"x": point.x, "c": point.c, "weights": model.weights}
+    arrays["history"] = np.array([row(record) for record in history.records()], RECORD)
+    if isinstance(model, BarrierModel):
+        scalars |= {"barrier": model.barrier, "unit": model.unit}
+        arrays |= {"slacks": model.slacks, "duals": model.duals}
+    if (curvature := iterate.curvature) is not None:
+        scalars |= {"update": curvature.update, "rescale": curvature.rescale}
+        if isinstance(curvature, LimitedCurvature):
+            scalars |= {"memory": curvature.memory, "scale": curvature.scale}
+            arrays |= {"pairs": curvature.pairs, "products": curvature.products}
+        else:
+            arrays["matrix"] = curvature.matrix
+    _write(Path(path), {"header": json.dumps(scalars)} | {k: to_host(v) for k, v in arrays.items()})
+
+
+def _write(path: Path, entries: Entries) -> None:
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with scratch.open("xb") as file:
+            np.savez(file, **entries)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def load(
+    path: FilePath, problem: Problem, options: Options, like: Array
+) -> tuple[Status | None, Iterate, History, Counts]:
+    saved = _read(path)
+    like = saved["x"] if like is None else as_start(like, "like")
+    if like.shape != saved["x"].shape:
+        raise ValueError(
+            f"{path} holds {saved['x'].size} variables, but like has {like.shape[0]}; "
+            "load it with the problem that wrote it"
+        )
+    x = convert(saved["x"], like)
+    evaluator = Evaluator.of(problem, x)
+    values = Values(x, saved["f"], convert(saved["c"], x))
+    _require_same(path, values, evaluator.values(x))
+    method = Method(evaluator, options, Setting.of(evaluator))
+    point = evaluator.linearise(values, precise=not saved["is_rough"])
+    iterate = Iterate(_model(saved, method, point), _curvature(saved, x), Controls(**saved["controls"]))
+    if iterate.curvature is None and not evaluator.has_hessian:
+        raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
+    if saved["has_subproblem"]:
+        iterate = iterate._replace(subproblem=method.subproblem(iterate))
+    history = History.of(*(Iteration(*row) for row in saved["history"].tolist()))
+    status = None if saved["status"] is None else Status[saved["status"]]
+    return status, iterate, history, Counts(**saved["counts"])
+
+
+def _read(path: FilePath) -> Entries:
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                entries = dict(archive)
+            entries |= json.loads(str(entries["header"]))
+            kind, version = entries["format"], entries["version"]
+        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, OSError) as error:
+            raise ValueError(f"{path} is not a trsqp checkpoint, or is cut short or damaged") from error
+    if kind != FORMAT:
+        raise ValueError(f"{path} is not a trsqp checkpoint: its format is {kind!r}")
+    if version != VERSION:
+        raise ValueError(f"{path} has format version {version}; upgrade trsqp to read it")
+    return entries
+
+
+def _require_same(path: FilePath, saved: Values, found: Values) -> None:
+    """Other hardware may round differently; another problem differs by more."""
+    tolerance = epsilon(saved.x) ** 0.4 * max(1.0, max_norm(saved.x))
+    if saved.c.shape != found.c.shape:
+        difference = f"{saved.c.shape[0]} constraints, not {found.c.shape[0]}"
+    elif abs(saved.f - found.f) > tolerance * max(1.0, abs(saved.f)):
+        difference = f"the objective {saved.f:.8g} at its point, not {found.f:.8g}"
+    elif max_norm(saved.c - found.c) > tolerance * max(1.0, max_norm(saved.c)):
+        difference = "other constraint values at its point"
+    else:
+        return
+    raise ValueError(f"{path} belongs to another problem: it has {difference}")
+
+
+def _model(saved: Entries, method: Method, point: Point) -> Model:
+    setting, kind, x = method.setting, MODELS[saved["model"]], point.x
+    weights = convert(saved["weights"], x)
+    if kind is not BarrierModel:
+        return kind(setting, point, weights)
+    interior = Interior(setting.bounds, setting.rows)
+    slacks, duals = convert(saved["slacks"], x), convert(saved["duals"], x)
+    return BarrierModel(setting, point, weights, interior, slacks, duals, saved["barrier"], saved["unit"])
+
+
+def _curvature(saved: Entries, x: Array) -> Curvature | None:
+    if "matrix" in saved:
+        return DenseCurvature(saved["update"], convert(saved["matrix"], x), saved["rescale"])
+    if "pairs" in saved:
+        return LimitedCurvature(
+            saved["update"],
+            saved["memory"],
+            convert(saved["pairs"], x),
+            saved["products"],
+            saved["scale"],
+            saved["rescale"],
+        )
+    return None

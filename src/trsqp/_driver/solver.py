@@ -1,0 +1,173 @@
+"""The solver as its users hold it."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from trsqp._arrays import Array
+from trsqp._driver import checkpoint, phases
+from trsqp._driver.course import Course
+from trsqp._driver.iterate import Iterate
+from trsqp._driver.method import Method, Outcome
+from trsqp._driver.record import HEADER, History, Iteration, table_row
+from trsqp._driver.result import Result, result_of
+from trsqp._driver.state import State
+from trsqp._driver.status import Status
+from trsqp._driver.tolerances import Tolerances
+from trsqp._models.barrier import BarrierModel
+from trsqp._models.undefined import UndefinedModel
+from trsqp._options import Options
+from trsqp._problem.checks import as_start
+from trsqp._problem.evaluator import Evaluator, require_methods
+from trsqp._problem.protocol import Problem
+
+Callback = Callable[[State], object]
+
+DEFAULTS = Options()
+INTERRUPTIONS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.CALLBACK)
+
+
+def solve(
+    problem: Problem,
+    x0: Array,
+    *,
+    options: Options = DEFAULTS,
+    callback: Callback | None = None,
+    warm_start: Result | None = None,
+) -> Result:
+    """Find a local minimum of `problem`, starting from `x0`.
+
+    Args:
+        problem: Any object with the methods of `Problem`.
+        x0: A vector. Its array library, dtype and device are those of the whole solve.
+        options: Limits, tolerances and the curvature model.
+        callback: Called with the `State` after each iteration. To stop the solve, it returns
+            True or raises `StopIteration`.
+        warm_start: The result of a similar problem, whose curvature and duals are reused.
+            `x0` is then usually its `x`.
+    """
+    solver = Solver(problem, options=options)
+    return solver.run(solver.init(x0, warm_start=warm_start), callback=callback)
+
+
+class Solver:
+    """`solve` in parts, for stepping by hand and for checkpoints. All progress is in the states."""
+
+    def __init__(self, problem: Problem, *, options: Options = DEFAULTS) -> None:
+        require_methods(problem)
+        if not isinstance(options, Options):
+            raise TypeError(f"options is {options!r}; pass trsqp.Options(name=value, ...)")
+        self._problem, self._options = problem, options
+
+    def init(self, x0: Array, *, warm_start: Result | None = None) -> State:
+        """The state at `x0`, moved inside the bounds."""
+        started, x = time.perf_counter(), as_start(x0)
+        evaluator = Evaluator.of(self._problem, x)
+        experience = _experience(warm_start)
+        with np.errstate(all="ignore"):
+            method, point = phases.first_point(evaluator, self._options, x, experience)
+            iterate = phases.begin(method, point, experience)
+            status: Status | None = Status.NON_FINITE
+            if not isinstance(iterate.model, UndefinedModel):
+                iterate, status = Course(method).decide(iterate)
+            record = _record(iterate, None, 0, time.perf_counter() - started)
+        return self._limited(State(status, iterate, History(record), evaluator.counts))
+
+    def step(self, state: State) -> State:
+        """One iteration. A state that has ended comes back as it is, unless a limit was lifted."""
+        state = self._limited(state)
+        if state.status is not None:
+            return state
+        started, setting = time.perf_counter(), state._iterate.model.setting
+        evaluator = Evaluator(self._problem, setting.bounds, setting.rows, state._counts)
+        method = Method(evaluator, self._options, setting)
+        with np.errstate(all="ignore"):
+            outcome = method.advance(state._iterate)
+            iterate, status = Course(method).after(state._iterate.model, outcome)
+            seconds = state.record.seconds + time.perf_counter() - started
+            record = _record(iterate, outcome, state.nit + 1, seconds)
+        history = History(record, state._history)
+        return self._limited(State(status, iterate, history, evaluator.counts))
+
+    def run(self, state: State, *, callback: Callback | None = None) -> Result:
+        """Step until the solve ends."""
+        return self.result(self._finish(state, callback))
+
+    def _finish(self, state: State, callback: Callback | None) -> State:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback is {callback!r}; it must be a function, or None")
+        verbose, state = self._options.verbose, self._limited(state)
+        if verbose:
+            print(HEADER, table_row(state.record), sep="\n")
+        while state.status is None:
+            state = self.step(state)
+            if verbose:
+                print(table_row(state.record))
+            if callback is not None and _asks_to_stop(callback, state) and state.status is None:
+                state = replace(state, status=Status.CALLBACK)
+        if verbose:
+            print(self.result(state).message)
+        return state
+
+    def result(self, state: State) -> Result:
+        """The result at any state. One that is still running counts as stopped by the caller."""
+        status = Status.CALLBACK if state.status is None else state.status
+        tolerances = Tolerances.of(self._options, state._iterate.model.weights)
+        return result_of(state, status, tolerances)
+
+    def load(self, path: str | os.PathLike[str], *, like: Array = None) -> State:
+        """The state that `State.save` wrote. Arrays are NumPy's, or of the same kind as `like`."""
+        with np.errstate(all="ignore"):
+            return State(*checkpoint.load(path, self._problem, self._options, like))
+
+    def _limited(self, state: State) -> State:
+        """The state under this solver's limits, which may differ from those it was made under."""
+        if state.status is not None and state.status not in INTERRUPTIONS:
+            return state
+        options, model, status = self._options, state._iterate.model, None
+        if state.nit >= options.max_iterations:
+            status = Status.ITERATION_LIMIT
+        elif state.record.seconds >= (options.max_seconds or math.inf):
+            status = Status.TIME_LIMIT
+        if status is not None and Tolerances.of(options, model.weights).passes(model):
+            status = Status.SUCCESS  # only the polishing was cut short
+        return state if status is state.status else replace(state, status=status)
+
+
+def _experience(warm_start: Any) -> phases.Experience | None:
+    if warm_start is None or isinstance(warm_start, Result):
+        return warm_start and warm_start._experience
+    raise TypeError(f"warm_start is a {type(warm_start).__name__}; pass an earlier trsqp.Result")
+
+
+def _asks_to_stop(callback: Callback, state: State) -> bool:
+    try:
+        answer = callback(state)
+    except StopIteration:
+        return True
+    # A callback that ends in, say, file.write(...) returns a count without meaning to stop.
+    is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
+    return is_boolean and bool(answer)
+
+
+def _record(iterate: Iterate, outcome: Outcome | None, nit: int, seconds: float) -> Iteration:
+    model = iterate.model
+    return Iteration(
+        nit=nit,
+        fun=model.point.f,
+        optimality=model.kkt.optimality,
+        constr_violation=model.kkt.violation,
+        radius=iterate.controls.radius,
+        step_length=outcome.attempt.step.length if outcome else 0.0,
+        ratio=outcome.attempt.ratio if outcome else 1.0,
+        penalty=iterate.controls.penalty,
+        barrier=model.barrier if isinstance(model, BarrierModel) else 0.0,
+        accepted=outcome.accepted if outcome else True,
+        restoring=not model.has_objective,
+        seconds=seconds,
+    )

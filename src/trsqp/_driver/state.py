@@ -1,0 +1,66 @@
+"""A solve between two iterations."""
+
+import os
+from dataclasses import dataclass
+
+
+from trsqp._arrays import Array
+from trsqp._driver import checkpoint
+from trsqp._driver.iterate import Iterate
+from trsqp._driver.record import History, Iteration
+from trsqp._driver.status import Status
+from trsqp._problem.evaluator import Counts, lend
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """Made by a `Solver`, and never changed: an old state can be kept, and stepped again.
+
+    Attributes:
+        status: Why the solve ended here, or None while it is running.
+    """
+
+    status: Status | None
+    _iterate: Iterate
+    _history: History
+    _counts: Counts
+
+    @property
+    def record(self) -> Iteration:
+        """The figures of the iteration that led here."""
+        return self._history.latest
+
+    @property
+    def x(self) -> Array:
+        return lend(self._iterate.model.point.x)
+
+    @property
+    def multipliers(self) -> Array:
+        return lend(self._iterate.model.kkt.multipliers)
+
+    @property
+    def fun(self) -> float:
+        return self.record.fun
+
+    @property
+    def nit(self) -> int:
+        return self.record.nit
+
+    @property
+    def optimality(self) -> float:
+        return self.record.optimality
+
+    @property
+    def constr_violation(self) -> float:
+        return self.record.constr_violation
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint for `Solver.load`. The file is replaced whole or not at all."""
+        checkpoint.save(path, self.status, self._iterate, self._history, self._counts)
+
+    def __repr__(self) -> str:
+        status = "running" if self.status is None else self.status.name
+        return (
+            f"<State {status}: nit={self.nit}, fun={self.fun:.8g}, "
+            f"optimality={self.optimality:.2g}, constr_violation={self.constr_violation:.2g}>"
+        )

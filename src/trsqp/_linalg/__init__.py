@@ -1,0 +1,1 @@
+"""Linear algebra: matrices of three kinds, and the factorisation of a Jacobian."""

@@ -1,0 +1,37 @@
+"""Cholesky factors of A Aᵀ + shift · I for a dense A, and the interface that sparse ones share."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from trsqp._linalg.memory import require_room
+
+Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+
+class Gram(Protocol):
+    diagonal: np.ndarray
+
+    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+        """None unless each pivot is above `least_pivot` times its diagonal entry."""
+
+
+class DenseGram:
+    def __init__(self, matrix: np.ndarray) -> None:
+        m = matrix.shape[0]
+        require_room("J Jᵀ", (m, m), "Give the Jacobian as a sparse matrix or an operator.")
+        self._product = matrix @ matrix.T
+        self.diagonal = self._product.diagonal().copy()
+
+    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+        np.fill_diagonal(self._product, self.diagonal + shift)
+        try:
+            upper = np.linalg.cholesky(self._product.T).T
+        except np.linalg.LinAlgError:
+            return None
+        if not (upper.diagonal() ** 2 > least_pivot * self.diagonal).all():
+            return None
+        # trsv runs on one thread, so SciPy's thread pool never wakes to fight with NumPy's.
+        return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1))

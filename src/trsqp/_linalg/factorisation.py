@@ -1,0 +1,64 @@
+"""The one interface through which steps see a Jacobian, and the choice of its implementation."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from trsqp._arrays import Array
+from trsqp._linalg.cholesky import DenseGram
+from trsqp._linalg.iterative import Iterative
+from trsqp._linalg.matrices import Matrix, equal, is_sparse
+from trsqp._linalg.normal_equations import NormalEquations
+from trsqp._linalg.operator import Operator
+from trsqp._linalg.sparse_cholesky import SparseGrams
+from trsqp._linalg.spectral import NULL_SPACE_COLUMNS, Spectral
+
+
+class Factorisation(Protocol):
+    """Least-squares operations with an m × n matrix A of any rank."""
+
+    @property
+    def matrix(self) -> Matrix: ...
+
+    @property
+    def null_space(self) -> Array | None:
+        """An orthonormal basis in columns, where one is cheap."""
+
+    def project(self, v: Array) -> Array:
+        """The part of v in the null space of A."""
+
+    def multipliers(self, gradient: Array) -> Array:
+        """A y that minimises ‖gradient + Aᵀ y‖."""
+
+    def least_squares(self, residual: Array, damping: float = 0.0) -> Array:
+        """The shortest v that minimises ‖residual + A v‖² + damping ‖v‖²."""
+
+    def damping_for(self, residual: Array, radius: float, guess: float) -> float | None:
+        """The damping that makes that v about `radius` long, or None if it is too dear to find."""
+
+
+class Factoriser:
+    """Factorises the Jacobians of one solve, reusing what the previous one allows."""
+
+    def __init__(self) -> None:
+        self._grams = SparseGrams()
+        self._latest: Factorisation | None = None
+
+    def __call__(self, matrix: Matrix, accuracy: float = 0.0) -> Factorisation:
+        """`accuracy` is the relative error of the entries, where it is more than round-off."""
+        if self._latest is None or not equal(matrix, self._latest.matrix):
+            self._latest = self._factorise(matrix, accuracy)
+        return self._latest
+
+    def _factorise(self, matrix: Matrix, accuracy: float) -> Factorisation:
+        m, n = matrix.shape
+        if isinstance(matrix, Operator):
+            return Iterative(matrix)
+        if is_sparse(matrix):
+            if m == 0:
+                return Spectral(np.zeros((0, n), matrix.dtype), accuracy)
+            return NormalEquations(sparse.csr_array(matrix), self._grams)
+        if isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS and 0 < m < 2 * n:
+            return NormalEquations(matrix, DenseGram)
+        return Spectral(matrix, accuracy)

@@ -1,0 +1,149 @@
+"""The same few operations on dense arrays, CSR arrays and operators. Each keeps the kind."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from trsqp._arrays import Array, convert, full, identity, indices, max_norm, namespace, noise, placed
+from trsqp._linalg.operator import Operator
+
+Matrix: TypeAlias = Any  # a dense Array, a scipy.sparse.csr_array or an Operator
+
+PROBES = 4  # an operator's norms only set scales, so a factor of two is close enough
+MANY_SLACKS = 300  # beyond this their columns, nearly all zeros, make a dense matrix sparse
+
+
+def is_sparse(matrix: Matrix) -> bool:
+    return isinstance(matrix, sparse.sparray)
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return not isinstance(matrix, Operator | sparse.sparray)
+
+
+def is_finite(matrix: Matrix, like: Array) -> bool:
+    if isinstance(matrix, Operator):
+        matrix = matrix @ full(matrix.shape[1], 1.0, like)
+    return math.isfinite(max_norm(matrix.data if is_sparse(matrix) else matrix))
+
+
+def same_pattern(a: Matrix, b: Matrix) -> bool:
+    return (
+        a.shape == b.shape
+        and np.array_equal(a.indptr, b.indptr)
+        and np.array_equal(a.indices, b.indices)
+    )
+
+
+def equal(a: Matrix, b: Matrix) -> bool:
+    """Whether two matrices are known to be the same. Operators never are."""
+    if is_sparse(a) and is_sparse(b):
+        return np.array_equal(a.data, b.data) and same_pattern(a, b)
+    return is_dense(a) and is_dense(b) and a.shape == b.shape and not namespace(a).any(a != b)
+
+
+def row_norms(matrix: Matrix, like: Array) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(np.vecdot(matrix, matrix))
+    if is_sparse(matrix):
+        return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1], like.dtype))
+    xp = namespace(like)
+    if isinstance(matrix, Operator):
+        images = [matrix @ noise(matrix.shape[1], seed, like) for seed in range(PROBES)]
+        return xp.sqrt(sum(image * image for image in images) / PROBES)
+    return xp.sqrt(xp.sum(matrix * matrix, axis=1))
+
+
+def column_norms(matrix: Matrix, like: Array) -> Array:
+    return row_norms(matrix.T, like)
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array | None = None) -> Matrix:
+    """diag(rows) · matrix · diag(columns)."""
+    if is_dense(matrix):
+        return rows[:, None] * (matrix if columns is None else matrix * columns)
+    if is_sparse(matrix):
+        data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+        if columns is not None:
+            data = data * columns[matrix.indices]
+        return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    right, transpose = 1.0 if columns is None else columns, matrix.T
+    preconditioner = None
+    if (inverse := matrix.preconditioner) is not None:
+        divisors = namespace(rows).where(rows == 0, math.inf, rows)
+
+        def preconditioner(w: Array) -> Array:
+            return inverse(w / divisors) / divisors
+
+    return Operator(
+        matrix.shape,
+        lambda v: rows * (matrix @ (right * v)),
+        lambda w: right * (transpose @ (rows * w)),
+        preconditioner=preconditioner,
+    )
+
+
+def padded_plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
+    """A square matrix in the top left corner of zeros, plus a diagonal as long or longer."""
+    xp, n, size = namespace(diagonal), matrix.shape[0], diagonal.shape[0]
+    if isinstance(matrix, np.ndarray):
+        whole = np.diag(diagonal)
+        whole[:n, :n] += matrix
+        return whole
+    if is_sparse(matrix):
+        indptr = np.pad(matrix.indptr, (0, size - n), mode="edge")
+        corner = sparse.csr_array((matrix.data, matrix.indices, indptr), shape=(size, size))
+        return corner + sparse.diags_array(diagonal, format="csr")
+    if isinstance(matrix, Operator):
+        zeros = full(size - n, 0.0, diagonal)
+        return Operator((size, size), lambda v: xp.concat([matrix @ v[:n], zeros]) + diagonal * v)
+    eye = identity(size, diagonal)
+    return eye[:, :n] @ matrix @ eye[:n, :] + eye * diagonal
+
+
+def with_slack_columns(matrix: Matrix, rows: np.ndarray, like: Array) -> Matrix:
+    """[matrix, −E], where E holds the columns `rows` of the identity."""
+    (m, n), k, xp = matrix.shape, rows.size, namespace(like)
+    if not k:
+        return matrix
+    if isinstance(matrix, Operator):
+        transpose, taken = matrix.T, indices(rows, like)
+        return Operator(
+            (m, n + k),
+            lambda v: matrix @ v[:n] - placed(v[n:], rows, full(m, 0.0, like)),
+            lambda w: xp.concat([transpose @ w, -xp.take(w, taken)]),
+            preconditioner=matrix.preconditioner,
+        )
+    if is_sparse(matrix) or (isinstance(matrix, np.ndarray) and k > max(MANY_SLACKS, 4 * n)):
+        slacks = sparse.csr_array((full(k, -1.0, like), (rows, np.arange(k))), shape=(m, k))
+        return sparse.hstack([sparse.csr_array(matrix), slacks], format="csr")
+    return xp.concat([matrix, -convert(np.arange(m)[:, None] == rows, like)], axis=1)
+
+
+def stack_rows(blocks: Sequence[Matrix]) -> Matrix:
+    """NumPy-side blocks, one above the other, in the least explicit kind among them."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(isinstance(block, Operator) for block in blocks):
+        ends = np.cumsum([block.shape[0] for block in blocks])
+        return Operator(
+            (int(ends[-1]), blocks[0].shape[1]),
+            lambda v: np.concatenate([block @ v for block in blocks]),
+            lambda w: sum(b.T @ part for b, part in zip(blocks, np.split(w, ends), strict=False)),
+        )
+    if any(map(is_sparse, blocks)):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.concatenate(blocks)
+
+
+def total(terms: Sequence[Matrix]) -> Matrix:
+    """The sum of symmetric matrices. It is dense only if a term is."""
+    if len(terms) > 1 and any(isinstance(term, Operator) for term in terms):
+        return Operator(terms[0].shape, lambda v: reduce(add, (term @ v for term in terms)))
+    return reduce(add, terms)

@@ -1,0 +1,27 @@
+"""Limits on a step."""
+
+from typing import NamedTuple
+
+from trsqp._arrays import Array, clip, largest, namespace
+
+
+class Box(NamedTuple):
+    """lower ≤ 0 ≤ upper, with infinite entries where a step is free."""
+
+    lower: Array
+    upper: Array
+
+    def contains(self, step: Array) -> bool:
+        return not namespace(step).any((step < self.lower) | (step > self.upper))
+
+    def clip(self, step: Array) -> Array:
+        return clip(step, self.lower, self.upper)
+
+    def shrunk(self, factor: float) -> "Box":
+        return Box(factor * self.lower, factor * self.upper)
+
+    def reach(self, start: Array, direction: Array) -> float:
+        """The largest α ≤ 1 that keeps start + α · direction inside, sides that it is on apart."""
+        xp = namespace(start)
+        room = xp.where(direction > 0, self.upper - start, start - self.lower)
+        return 1 / max(1.0, largest(xp.where(room > 0, abs(direction) / room, 0.0)))

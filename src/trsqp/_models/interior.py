@@ -1,0 +1,61 @@
+"""The box in which the variables and slacks w = (x, s) of the barrier problem live.
+
+A constraint with lower < upper gets a slack: c(x) − s = 0, with the limits moved to s. Quantities
+that belong to a limit are 2 × len(w) arrays, lower limits first.
+"""
+
+import math
+
+from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, placed
+from trsqp._problem.limits import Limits
+
+
+class Interior:
+    def __init__(self, bounds: Limits, rows: Limits) -> None:
+        xp = self._xp = namespace(bounds.lower)
+        self._rows, self._taken = rows, indices(rows.ranges, bounds.lower)
+        self.lower = xp.concat([bounds.lower, self.of_slacks(rows.lower)])
+        self.upper = xp.concat([bounds.upper, self.of_slacks(rows.upper)])
+        self.is_movable = has_interior(self.lower, self.upper)
+        self.is_limited = xp.isfinite(xp.stack([self.lower, self.upper])) & self.is_movable
+        self._inner = inner_limits(self.lower, self.upper, 0.0)
+
+    def of_slacks(self, per_row: Array) -> Array:
+        return self._xp.take(per_row, self._taken)
+
+    def targets(self, slacks: Array) -> Array:
+        """The value that each constraint is to take."""
+        return placed(slacks, self._rows.ranges, self._rows.lower)
+
+    def gaps(self, w: Array) -> Array:
+        """Distances to the limits; infinite where there is none."""
+        gaps = self._xp.stack([w - self.lower, self.upper - w])
+        return self._xp.where(self.is_limited, gaps, math.inf)
+
+    def logarithms(self, w: Array) -> Array:
+        """For each entry, the sum of the logarithms of its gaps; not a number outside the box."""
+        logs = self._xp.where(self.is_limited, self._xp.log(self.gaps(w)), 0.0)
+        return logs[0, :] + logs[1, :]
+
+    def confine(self, w: Array) -> Array:
+        """Undoes the round-off that would put a point on a limit."""
+        return clip(w, *self._inner)
+
+
+def has_interior(lower: Array, upper: Array) -> Array:
+    """False where the limits are equal, or so close that the entry counts as fixed."""
+    size = namespace(lower).minimum(abs(lower), abs(upper))
+    return ~(upper - lower <= 16 * epsilon(lower) * size) | (size == math.inf)
+
+
+def inner_limits(lower: Array, upper: Array, margin: float) -> tuple[Array, Array]:
+    """The limits, moved inwards by a relative margin (Wächter and Biegler 2006, section 3.6)."""
+    xp, movable = namespace(lower), has_interior(lower, upper)
+    tiny = xp.finfo(lower.dtype).smallest_normal ** 0.4
+
+    def inset(limit: Array) -> Array:
+        wanted = margin * xp.minimum(at_least(abs(limit), 1.0), upper - lower)
+        least = at_least(2 * epsilon(limit) * abs(limit), tiny)
+        return xp.where(xp.isfinite(limit) & movable, xp.maximum(wanted, least), 0.0)
+
+    return lower + inset(lower), upper - inset(upper)

@@ -1,0 +1,101 @@
+"""The model of an equality-constrained problem, and the base of the other two."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+from trsqp._arrays import Array, max_norm, norm
+from trsqp._linalg.factorisation import Factorisation, Factoriser
+from trsqp._linalg.matrices import Matrix, scaled
+from trsqp._models.box import Box
+from trsqp._problem.evaluator import Evaluator, Point, Values
+from trsqp._problem.limits import Limits
+from trsqp._problem.optimality import Residuals, kkt_residuals
+
+
+class Trial(NamedTuple):
+    """The end of a step, measured as its model measures."""
+
+    values: Values
+    objective: float
+    residual: Array
+    slacks: Array = None
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the models of one solve share."""
+
+    bounds: Limits
+    rows: Limits
+    factorise: Factoriser
+
+    @classmethod
+    def of(cls, evaluator: Evaluator) -> "Setting":
+        assert evaluator.rows is not None
+        return cls(evaluator.bounds, evaluator.rows, Factoriser())
+
+    @property
+    def has_inequalities(self) -> bool:
+        return not self.bounds.is_free or self.rows.ranges.size > 0
+
+
+@dataclass(frozen=True)
+class Model:
+    """p is the change in x, and A is the Jacobian with its rows weighted."""
+
+    setting: Setting
+    point: Point
+    weights: Array
+
+    has_objective: ClassVar = True
+
+    @cached_property
+    def factor(self) -> Factorisation:
+        matrix = scaled(self.point.jacobian, self.weights)
+        return self.setting.factorise(matrix, self.point.jacobian_error)
+
+    @property
+    def objective(self) -> float:
+        return self.point.f
+
+    @property
+    def gradient(self) -> Array:
+        return self.point.gradient
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.weights * self.setting.rows.excess(self.point.c)
+
+    @cached_property
+    def violation(self) -> float:
+        return norm(self.residual)
+
+    @cached_property
+    def residual_noise(self) -> float:
+        """The size of the terms that cancel in the residual, and so set its round-off."""
+        return max_norm(self.weights * self.point.row_norms) * max_norm(self.point.x)
+
+    @property
+    def box(self) -> Box | None:
+        return None
+
+    @cached_property
+    def multipliers(self) -> Array:
+        """Those of the weighted rows."""
+        return self.factor.multipliers(self.gradient)
+
+    @cached_property
+    def kkt(self) -> Residuals:
+        estimate = self.weights * self.multipliers
+        return kkt_residuals(self.point, estimate, self.setting.bounds, self.setting.rows)
+
+    def curvature(self, hessian: Matrix) -> Matrix:
+        """The Hessian of the Lagrangian in the coordinates p."""
+        return hessian
+
+    def position(self, step: Array) -> Array:
+        return self.point.x + step
+
+    def measure(self, values: Values, step: Array) -> Trial:
+        return Trial(values, values.f, self.weights * self.setting.rows.excess(values.c))

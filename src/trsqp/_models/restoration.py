@@ -1,0 +1,90 @@
+"""The model of the violation alone: nonlinear least squares within the bounds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from trsqp._arrays import Array, at_least, clip, convert, full, max_norm, namespace
+from trsqp._linalg.factorisation import Factorisation
+from trsqp._linalg.matrices import Matrix, column_norms, scaled
+from trsqp._models.box import Box
+from trsqp._models.model import Model, Trial
+from trsqp._problem.evaluator import Values
+
+
+@dataclass(frozen=True)
+class RestorationModel(Model):
+    """It has no objective, so its steps are normal steps: the method of Levenberg and Marquardt."""
+
+    has_objective: ClassVar = False
+
+    @property
+    def objective(self) -> float:
+        return 0.0
+
+    @cached_property
+    def _violated(self) -> Matrix:
+        """The weighted Jacobian, without the inequalities that hold."""
+        rows, weights = self.setting.rows, self.weights
+        if rows.ranges.size:
+            counts = (rows.lower == rows.upper) | (self.residual != 0)
+            weights = namespace(weights).where(counts, weights, 0.0)
+        return scaled(self.point.jacobian, weights)
+
+    @cached_property
+    def _is_unpinned(self) -> Array:
+        """False for a variable that the violation presses against its bound."""
+        descent = -(self._violated.T @ self.residual)
+        return self.setting.bounds.room(self.point.x, descent) > 0
+
+    @cached_property
+    def factor(self) -> Factorisation:
+        matrix = self._violated
+        if not self.setting.bounds.is_free:
+            columns = namespace(self.weights).astype(self._is_unpinned, self.weights.dtype)
+            matrix = scaled(matrix, full(matrix.shape[0], 1.0, columns), columns)
+        return self.setting.factorise(matrix, self.point.jacobian_error)
+
+    @cached_property
+    def box(self) -> Box | None:
+        bounds, x = self.setting.bounds, self.point.x
+        return None if bounds.is_free else Box(bounds.lower - x, bounds.upper - x)
+
+    @cached_property
+    def multipliers(self) -> Array:
+        return self.factor.multipliers(self.gradient) if self.point.gradient_size else 0 * self.weights
+
+    @cached_property
+    def _slope(self) -> Array:
+        """The gradient of ‖residual‖ in the variables that can move."""
+        return self.factor.matrix.T @ (self.residual / (self.violation or 1.0))
+
+    @cached_property
+    def cosine(self) -> float:
+        """The largest between the residual and a column: zero at a least violation, in any units."""
+        if not self.violation:
+            return 1.0
+        lengths = column_norms(self.factor.matrix, self.point.x)
+        return max_norm(self._slope / namespace(lengths).where(lengths > 0, lengths, 1.0))
+
+    @property
+    def sensitivity(self) -> float:
+        """The relative change in the violation for a relative change in x.
+
+        Where the Jacobian vanishes at the least violation, this does too and the cosine does not.
+        """
+        if not self.violation:
+            return 1.0
+        return max_norm(self._slope * at_least(abs(self.point.x), 1.0)) / self.violation
+
+    def position(self, step: Array) -> Array:
+        x, bounds = self.point.x + step, self.setting.bounds
+        if self.box is None:
+            return x
+        xp = namespace(x)  # a step to a bound lands on it exactly, to be pinned there
+        x = xp.where(step <= self.box.lower, bounds.lower, x)
+        return clip(xp.where(step >= self.box.upper, bounds.upper, x), bounds.lower, bounds.upper)
+
+    def measure(self, values: Values, step: Array) -> Trial:
+        # Zero, or NaN where the objective is not finite: the solve could not go on from there.
+        return super().measure(values, step)._replace(objective=0.0 * values.f)

@@ -1,0 +1,17 @@
+"""The stand-in for a model at a start where the functions are not finite."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from trsqp._arrays import max_norm
+from trsqp._models.model import Model
+from trsqp._problem.optimality import Residuals
+
+
+@dataclass(frozen=True)
+class UndefinedModel(Model):
+    @cached_property
+    def kkt(self) -> Residuals:
+        x, c = self.point.x, self.point.c
+        return Residuals(math.nan, max_norm(self.setting.rows.excess(c)), math.nan * c, math.nan * x)

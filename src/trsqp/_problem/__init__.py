@@ -1,0 +1,1 @@
+"""Stating a problem: the protocol, its limits, and checked evaluation."""

@@ -1,0 +1,1 @@
+"""The front for programs written against `scipy.optimize.minimize`."""

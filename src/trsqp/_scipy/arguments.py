@@ -1,0 +1,168 @@
+"""Read the forms in which SciPy takes an objective, bounds and constraints."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+
+from trsqp._arrays import Array, to_host
+from trsqp._linalg.operator import Operator
+from trsqp._problem.checks import as_matrix, as_vector
+from trsqp._problem.limits import Limits
+from trsqp._scipy.differences import SCHEMES, Differences
+from trsqp._scipy.terms import Call, Term, Vector
+
+REMEMBERED = 4  # gradients: the step that is taken need not be the last one tried
+
+
+def read_bounds(bounds: Any, x: Vector) -> Limits:
+    if bounds is None:
+        bounds = None, None
+    elif not isinstance(bounds, Bounds):
+        pairs = list(bounds)
+        if len(pairs) not in (1, x.size) or any(not hasattr(p, "__len__") or len(p) != 2 for p in pairs):
+            raise ValueError(
+                f"bounds is {bounds!r}; give a scipy.optimize.Bounds, or a pair (lower, upper) "
+                f"for each of the {x.size} variables, with None where there is no limit"
+            )
+        bounds = (
+            [-np.inf if lower is None else np.asarray(lower).item() for lower, _ in pairs],
+            [np.inf if upper is None else np.asarray(upper).item() for _, upper in pairs],
+        )
+    return Limits.parse("bounds", bounds, x.size, x)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes the terms of one problem."""
+
+    x: Vector
+    like: Array  # the start, if it is not a NumPy array
+    differences: Differences
+
+    def objective(self, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Term:
+        if jac is True:
+            fun = ValueWithGradient(fun)
+            jac = fun.gradient
+        name, call = "the objective", self._call("fun", fun, args)
+        term = Term(name, call, self._derivative(name, jac, args, self.differences), size=1)
+        if callable(hess):
+            matrix = self._call("hess", hess, args)
+            term.hessian = lambda x, _: matrix(x)
+        elif hess is None and hessp is not None:
+            product = self._call("hessp", hessp, args)
+            term.hessian = lambda x, _: Operator((x.size, x.size), lambda v: product(x, v))
+        else:
+            term.hessian = self._inexact_hessian(term, hess)
+        return term
+
+    def constraints(self, constraints: Any) -> list[Term]:
+        if constraints is None:
+            constraints = []
+        elif isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
+            constraints = [constraints]
+        return [self._constraint(f"constraints[{i}]", c) for i, c in enumerate(constraints)]
+
+    def _constraint(self, name: str, given: Any) -> Term:
+        if isinstance(given, Mapping):
+            return self._from_dict(name, given)
+        if not isinstance(given, LinearConstraint | NonlinearConstraint):
+            raise TypeError(
+                f"{name} is {given!r}; it must be a LinearConstraint, a NonlinearConstraint or a "
+                "dict such as {'type': 'eq', 'fun': c}"
+            )
+        if np.any(given.keep_feasible & np.not_equal(given.lb, given.ub)):
+            raise ValueError(
+                f"{name} has keep_feasible=True, but only bounds are kept at every evaluation. "
+                "State it as a bound, on a new variable if need be, or drop keep_feasible and "
+                "return nan where your functions are undefined."
+            )
+        if isinstance(given, LinearConstraint):
+            a = as_matrix(f"the matrix of {name}", given.A, (given.A.shape[0], self.x.size), self.x)
+            return Term(name, Call(a.__matmul__), a, None, given.lb, given.ub)
+        differences = self.differences
+        if given.finite_diff_rel_step is not None:
+            differences = replace(differences, relative_step=given.finite_diff_rel_step)
+        if (pattern := given.finite_diff_jac_sparsity) is not None:
+            pattern = pattern if sparse.issparse(pattern) else np.atleast_2d(pattern)
+            differences = replace(differences, pattern=sparse.csc_array(pattern != 0))
+        call = self._call(f"the fun of {name}", given.fun, ())
+        derivative = self._derivative(name, given.jac, (), differences)
+        term = Term(name, call, derivative, None, given.lb, given.ub)
+        if callable(given.hess):
+            term.hessian = self._call("hess", given.hess, ())
+        else:
+            term.hessian = self._inexact_hessian(term, given.hess)
+        return term
+
+    def _from_dict(self, name: str, given: Mapping[str, Any]) -> Term:
+        if unknown := set(given) - {"type", "fun", "jac", "args"}:
+            raise ValueError(f"{name} has the key {unknown.pop()!r}; use type, fun, jac and args")
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise ValueError(f"{name} has type {given.get('type')!r}; it must be 'eq' or 'ineq'")
+        args = given.get("args", ())
+        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        call = self._call(f"the fun of {name}", given.get("fun"), args)
+        derivative = self._derivative(name, given.get("jac"), args, self.differences)
+        return Term(name, call, derivative, upper=0.0 if kind == "eq" else np.inf)
+
+    def _call(self, name: str, function: Any, args: tuple[Any, ...]) -> Call:
+        if not callable(function):
+            raise TypeError(f"{name} is {function!r}; it must be a function")
+        return Call(function, args, self.like)
+
+    def _derivative(
+        self, name: str, jac: Any, args: tuple[Any, ...], differences: Differences
+    ) -> Call | Differences:
+        if callable(jac):
+            return Call(jac, args, self.like)
+        if self.like is not None:
+            adapter = "trsqp_torch" if "torch" in type(self.like).__module__ else "trsqp_jax"
+            raise TypeError(
+                f"x0 is a {type(self.like).__name__} and {name} has no jac. {adapter}.minimize "
+                "gets exact derivatives by autodiff; for finite differences, pass a NumPy x0."
+            )
+        if jac is None or jac is False:
+            return differences
+        if not (isinstance(jac, str) and jac in SCHEMES):
+            raise ValueError(f"the jac of {name} is {jac!r}; give a function or one of {SCHEMES}")
+        return replace(differences, scheme=jac)
+
+    def _inexact_hessian(self, term: Term, hess: Any) -> Callable[[Vector, Vector], Any] | None:
+        if hess is None or isinstance(hess, HessianUpdateStrategy):
+            return None
+        if not (isinstance(hess, str) and hess in SCHEMES):
+            raise ValueError(
+                f"the hess of {term.name} is {hess!r}; give a function, SR1(), BFGS() or one of "
+                f"{SCHEMES}"
+            )
+        # Differences of differences are mostly noise, and a quasi-Newton model does better.
+        is_exact = isinstance(term.derivative, Call)
+        return term.differenced_hessian(self.differences) if is_exact else None
+
+
+class ValueWithGradient:
+    """Splits a function that returns both, without calling it twice at a point."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._gradients: dict[bytes, Vector] = {}
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        point = np.array(to_host(x))
+        both = self._function(x, *args)
+        if not (isinstance(both, tuple | list) and len(both) == 2):
+            raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
+        self._gradients[point.tobytes()] = as_vector("the gradient", both[1], point.size, point)
+        if len(self._gradients) > REMEMBERED:
+            del self._gradients[next(iter(self._gradients))]
+        return both[0]
+
+    def gradient(self, x: Array, *args: Any) -> Vector:
+        if (key := to_host(x).tobytes()) not in self._gradients:
+            self(x, *args)
+        return self._gradients[key]

@@ -1,0 +1,109 @@
+"""An objective and a list of constraints as one `Problem`."""
+
+import copy
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy import sparse
+
+from trsqp._arrays import max_norm
+from trsqp._curvature import Curvature, remainder_curvature
+from trsqp._linalg.matrices import Matrix, is_dense, is_sparse, stack_rows, total
+from trsqp._linalg.memory import require_room
+from trsqp._problem.checks import as_scalar
+from trsqp._problem.evaluator import Approximate, Point, Values
+from trsqp._problem.limits import Limits, checked_limits
+from trsqp._scipy.differences import Differences
+from trsqp._scipy.terms import Term, Vector
+
+
+class ScipyProblem(Approximate):
+    def __init__(
+        self, cost: Term, terms: list[Term], bounds: Limits, sparse_jacobian: bool | None
+    ) -> None:
+        self.cost, self.terms, self._sparse_jacobian = cost, terms, sparse_jacobian
+        self.bounds = bounds.lower, bounds.upper
+        self._all = [cost, *terms]
+        self._blocks: list[Matrix] = []  # each term's latest Jacobian
+        self._known = [i for i, term in enumerate(self._all) if term.hessian is not None]
+        self._unknown = [
+            i for i, term in enumerate(self._all) if term.hessian is None and not term.is_linear
+        ]
+        self._remainder: tuple[Curvature, Vector, list[Matrix]] | None = None
+        self.hessian = self._hessian if self._known else None
+
+    def as_given(self) -> "ScipyProblem":
+        """For checking: without a Hessian, if a part of it would be learned."""
+        given = copy.copy(self)
+        given.hessian = None if self._unknown else self.hessian
+        return given
+
+    def objective(self, x: Vector) -> float:
+        return as_scalar("the objective", self.cost.evaluate(x))
+
+    def constraints(self, x: Vector) -> Vector:
+        return np.concatenate([x[:0], *(term.values(x) for term in self.terms)])
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._linearised(x).gradient
+
+    def jacobian(self, x: Vector) -> Matrix:
+        return self._linearised(x).jacobian
+
+    def _linearised(self, x: Vector) -> Point:
+        return self.linearise(Values(x, self.objective(x), self.constraints(x)), precise=True)
+
+    @property
+    def constraint_bounds(self) -> tuple[Vector, Vector]:
+        sides = [checked_limits(t.name, t.lower, t.upper, t.size or 0) for t in self.terms]
+        lower, upper = (np.concatenate([[], *(side[i] for side in sides)]) for i in (0, 1))
+        return lower, upper
+
+    def rows(self) -> list[slice]:
+        """Where each constraint lies in the whole."""
+        ends = accumulate((term.size or 0 for term in self.terms), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    def linearise(self, values: Values, precise: bool) -> Point:
+        x = values.x
+        parts = [np.array([values.f]), *(values.c[rows] for rows in self.rows())]
+        self._blocks = [t.jacobian(x, v, precise) for t, v in zip(self._all, parts, strict=True)]
+        first, *others = self._blocks
+        gradient = first[0] if is_dense(first) else first.T @ np.ones(1, x.dtype)
+        jacobian = self._formatted(stack_rows(others)) if others else np.zeros((0, x.size), x.dtype)
+        errors, is_rough = [0.0] * (1 + len(self._all)), False
+        for i, term in enumerate(self._all):
+            if isinstance(term.derivative, Differences):
+                errors[i] = term.derivative.error(precise, term.eps)
+                is_rough = is_rough or term.derivative.is_rough(precise)
+        gradient_error = errors[0] and errors[0] * abs(values.f) / max(1.0, abs(x).min())
+        return Point(x, values.f, values.c, gradient, jacobian, gradient_error, 10 * max(errors[1:]), is_rough)
+
+    def _formatted(self, jacobian: Matrix) -> Matrix:
+        if self._sparse_jacobian and is_dense(jacobian):
+            return sparse.csr_array(jacobian)
+        if self._sparse_jacobian is False and is_sparse(jacobian):
+            require_room("the Jacobian", jacobian.shape, "Leave out sparse_jacobian=False.")
+            return jacobian.toarray()
+        return jacobian
+
+    def _hessian(self, x: Vector, multipliers: Vector) -> Matrix:
+        weights = [np.ones(1, x.dtype), *(multipliers[rows] for rows in self.rows())]
+        parts = [self._all[i].curvature(x, weights[i]) for i in self._known]
+        if self._unknown:
+            parts.append(self._learned(x, weights))
+        return total(parts)
+
+    def _learned(self, x: Vector, weights: list[Vector]) -> Matrix:
+        """SR1 on the terms that came without a Hessian, so that the others stay exact."""
+        if self._remainder is None:
+            model = remainder_curvature(x, has_objective=0 in self._unknown)
+        else:
+            model, previous, blocks = self._remainder
+            if max_norm(x - previous) > 0:
+                change = sum(
+                    self._blocks[i].T @ weights[i] - blocks[i].T @ weights[i] for i in self._unknown
+                )
+                model = model.updated(x - previous, change)
+        self._remainder = model, x, self._blocks
+        return model.matrix

@@ -1,0 +1,107 @@
+"""The objective and each constraint as one kind of thing: a vector function with derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from trsqp._arrays import Array, convert, epsilon, max_norm
+from trsqp._linalg.matrices import Matrix
+from trsqp._linalg.operator import Operator
+from trsqp._problem.checks import as_matrix, as_vector
+from trsqp._scipy.differences import Differences
+
+Vector = np.ndarray
+
+
+@dataclass
+class Call:
+    """A user's function with its extra arguments. A class, so that worker processes can take it."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    like: Array = None  # the start, if it is not a NumPy array
+    count: int = 0
+
+    def __call__(self, *vectors: Vector) -> Any:
+        self.count += 1
+        copies = (v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors)
+        return self.function(*copies, *self.args)
+
+
+@dataclass
+class Term:
+    """`hessian` maps (x, weights) to the weighted sum of the entries' Hessians; None is unknown."""
+
+    name: str
+    function: Call
+    derivative: Call | Differences | Matrix  # a matrix is constant
+    hessian: Callable[[Vector, Vector], Any] | None = None
+    lower: Any = 0.0
+    upper: Any = 0.0
+    size: int | None = None
+    eps: float = field(default=0.0, init=False)  # of its values, which may be coarser than x
+    jacobians: int = field(default=0, init=False)
+    hessians: int = field(default=0, init=False)
+
+    @property
+    def is_linear(self) -> bool:
+        return not isinstance(self.derivative, Call | Differences)
+
+    def evaluate(self, x: Vector) -> Any:
+        value = self.function(x)
+        if not self.eps:
+            is_coarse = "float32" in str(getattr(value, "dtype", ""))
+            self.eps = epsilon(np.zeros(0, np.float32) if is_coarse else x)
+        return value
+
+    def values(self, x: Vector) -> Vector:
+        values = as_vector(self.name, self.evaluate(x), self.size, x)
+        self.size = values.size
+        return values
+
+    def jacobian(self, x: Vector, values: Vector | None, precise: bool) -> Matrix:
+        derivative = self.derivative
+        if self.is_linear:
+            return derivative
+        self.jacobians += 1
+        if isinstance(derivative, Call):
+            assert self.size is not None
+            return as_matrix(f"the jac of {self.name}", derivative(x), (self.size, x.size), x)
+        values = self.values(x) if values is None else values
+        pattern = derivative.pattern
+        if pattern is not None and pattern.shape != (values.size, x.size):
+            raise ValueError(
+                f"finite_diff_jac_sparsity of {self.name} has shape {pattern.shape}; "
+                f"it must have shape {(values.size, x.size)}"
+            )
+        return derivative.jacobian(self.function, x, values, precise, self.eps)
+
+    def curvature(self, x: Vector, weights: Vector) -> Matrix:
+        assert self.hessian is not None
+        self.hessians += 1
+        return as_matrix(f"the hess of {self.name}", self.hessian(x, weights), (x.size, x.size), x)
+
+    def differenced_hessian(self, differences: Differences) -> Callable[[Vector, Vector], Operator]:
+        """Hessian products as differences of the gradient along the vector."""
+
+        def hessian(x: Vector, weights: Vector) -> Operator:
+            def slope(z: Vector) -> Vector:
+                return self.jacobian(z, None, precise=True).T @ weights
+
+            def times(v: Vector) -> Vector:
+                length = epsilon(x) ** 0.5 * max(1.0, max_norm(x)) / (max_norm(v) or 1.0)
+                # Entries with no room ahead are differenced backwards.
+                ahead = x + length * v
+                fits = (differences.lower <= ahead) & (ahead <= differences.upper)
+                product = (slope(np.where(fits, ahead, x)) - here) / length
+                if not fits.all():
+                    behind = np.clip(x - length * v, differences.lower, differences.upper)
+                    product = product + (here - slope(np.where(fits, x, behind))) / length
+                return product
+
+            here = slope(x)
+            return Operator((x.size, x.size), times)
+
+        return hessian

@@ -1,0 +1,67 @@
+"""Try a step on the real problem: the merit function, the ratio and second-order corrections."""
+
+import math
+from typing import NamedTuple
+
+from trsqp._arrays import Array, dot, epsilon, norm
+from trsqp._models.model import Model, Trial
+from trsqp._problem.evaluator import Evaluator
+from trsqp._step.rules import GOOD
+from trsqp._step.subproblem import Step
+from trsqp._tune import T
+
+ROUND_OFF = 10  # in units of the last place of the merit value
+
+
+class Attempt(NamedTuple):
+    step: Step
+    trial: Trial | None  # None if the step was not worth an evaluation
+    penalty: float
+    ratio: float
+    is_lost_in_noise: bool
+
+
+def ratio_of(actual: float, predicted: float, noise: float) -> float:
+    """Near 1 when round-off swamps both reductions, and −∞ when either is not a number."""
+    if not (math.isfinite(actual + predicted + noise) and predicted + noise > 0):
+        return -math.inf
+    return (actual + noise) / (predicted + noise)
+
+
+def merit_of(trial: Trial, penalty: float) -> float:
+    merit = trial.objective + penalty * norm(trial.residual)
+    return merit if math.isfinite(merit) else math.inf
+
+
+def attempt(
+    evaluator: Evaluator, model: Model, step: Step, penalty: float, corrections: int
+) -> Attempt:
+    def evaluate(p: Array) -> Trial:
+        return model.measure(evaluator.values(model.position(p)), p)
+
+    merit = model.objective + penalty * model.violation
+    predicted = penalty * step.progress - step.change
+    noise = ROUND_OFF * epsilon(step.p) * (abs(model.objective) + penalty * (model.violation + model.residual_noise))
+    if not (0 < step.length < math.inf and predicted + noise > 0):
+        return Attempt(step, None, penalty, -math.inf, is_lost_in_noise=True)
+
+    p, trial = step.p, evaluate(step.p)
+    reached = merit_of(trial, penalty)
+    for _ in range(corrections):
+        if ratio_of(merit - reached, predicted, noise) >= T("socgood", GOOD) or reached == math.inf:
+            break
+        # What the constraints' curvature added; undoing it moves the objective by y · error.
+        error = trial.residual - step.linearised
+        hoped = trial.objective + dot(model.multipliers, error) * model.has_objective + penalty * (model.violation - step.progress)
+        if not (hoped < merit + noise and reached - hoped > T("socgain", 0.1) * predicted):
+            break
+        correction = model.factor.least_squares(error, step.damping)
+        if not norm(correction) <= T("soclen", 1.0) * step.length:
+            break
+        corrected = p + correction if model.box is None else model.box.clip(p + correction)
+        candidate = evaluate(corrected)
+        if not (there := merit_of(candidate, penalty)) < reached:
+            break
+        p, trial, reached = corrected, candidate, there
+    ratio = ratio_of(merit - reached, predicted, noise)
+    return Attempt(step._replace(p=p), trial, penalty, ratio, is_lost_in_noise=predicted <= noise)

@@ -1,0 +1,61 @@
+"""The normal step v: minimise ‖r + A v‖ within a radius."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from trsqp._arrays import Array, norm
+from trsqp._linalg.factorisation import Factorisation
+from trsqp._models.box import Box
+from trsqp._step.sphere import to_boundary
+from trsqp._tune import T
+
+DOGLEG_REACH = T("dog", 2.0)  # beyond this many radii the Newton step is a poor guide to the direction
+BACKTRACKS = (1.0, 0.5, 0.2, 0.05)
+
+
+class NormalStep(NamedTuple):
+    v: Array
+    damping: float  # the Levenberg-Marquardt parameter that gave v, or zero
+    is_cut: bool  # by the radius
+
+
+class NormalProblem:
+    def __init__(self, factor: Factorisation, residual: Array, may_damp: bool) -> None:
+        self._factor, self._residual, self._may_damp = factor, residual, may_damp
+        self._newton = factor.least_squares(residual)
+        self.newton_length = norm(self._newton)
+
+    @cached_property
+    def _cauchy(self) -> Array:
+        """The minimiser along the steepest descent."""
+        slope = self._factor.matrix.T @ self._residual
+        image = norm(self._factor.matrix @ slope)
+        ratio = norm(slope) / image if image > 0 else 0.0
+        return -(ratio * ratio) * slope
+
+    def _cauchy_within(self, radius: float) -> Array:
+        length = norm(self._cauchy)
+        return self._cauchy if length <= radius else self._cauchy * (radius / length)
+
+    def linearised(self, v: Array) -> Array:
+        return self._residual + self._factor.matrix @ v
+
+    def solve(self, radius: float, damping_guess: float) -> NormalStep:
+        if self.newton_length <= radius:
+            return NormalStep(self._newton, 0.0, is_cut=False)
+        if self._may_damp and not self.newton_length <= DOGLEG_REACH * radius:
+            damping = self._factor.damping_for(self._residual, radius, damping_guess)
+            if damping is not None:
+                v = self._factor.least_squares(self._residual, damping)
+                return NormalStep(v * min(1.0, radius / (norm(v) or radius)), damping, is_cut=True)
+        corner = self._cauchy_within(radius)
+        return NormalStep(to_boundary(corner, self._newton - corner, radius), 0.0, is_cut=True)
+
+    def confine(self, v: Array, box: Box, radius: float) -> Array:
+        """The best point found on the projections of v, and of the steepest descent, on a box."""
+        candidates = []
+        for direction in (v, self._cauchy_within(radius)):
+            first = box.reach(0 * direction, direction)
+            lengths = [length for length in BACKTRACKS if length > first] + [first * (1 + 1e-6)]
+            candidates += [box.clip(length * direction) for length in lengths]
+        return min(candidates, key=lambda candidate: norm(self.linearised(candidate)))

@@ -1,0 +1,53 @@
+"""How the penalty and the radius respond to a step: our rules, and the paper's."""
+
+import math
+
+from trsqp._step.subproblem import Step
+from trsqp._tune import T
+
+ACCEPTED = 1e-8  # η_low: the least ratio of actual to predicted reduction
+GOOD = T("good", 0.75)
+PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
+
+
+def least_penalty(step: Step) -> float:
+    """Zero if the step makes no progress on the constraints, as at a feasible point."""
+    return step.change / ((1 - PROGRESS_SHARE) * step.progress) if step.progress > 0 else 0.0
+
+
+class AdaptiveRules:
+    is_adaptive = True
+
+    def penalty(self, previous: float, step: Step, floor: float) -> float:
+        """It sinks towards `floor`: one that is too large holds steps to a curved surface."""
+        relaxed = floor
+        if previous > floor:
+            relaxed = floor + T("decay", 0.5) * (previous - floor)
+        return max(relaxed, T("pmul", 1.0) * least_penalty(step))
+
+    def radius(self, radius: float, step: Step, ratio: float) -> float:
+        if ratio >= GOOD:
+            return max(radius * T("rkeep", 1.0), T("grow", 3.0) * step.length)
+        if ratio >= T("fair", 0.25):
+            return max(radius * T("rkeep", 1.0), T("grow2", 1.0) * step.length)
+        if ratio >= ACCEPTED:
+            return T("shr", 0.5) * min(radius, T("shl", 1.0) * step.length)
+        # The minimiser of a parabola through the merit values at both ends of the step.
+        return step.length * min(0.5, max(T("shmin", 0.1), 0.5 / (1 - ratio)))
+
+
+class PaperRules:
+    """Cheng and Na (2024), Algorithm 3."""
+
+    is_adaptive = False
+
+    def penalty(self, previous: float, step: Step, floor: float) -> float:
+        return max(previous, least_penalty(step))
+
+    def radius(self, radius: float, step: Step, ratio: float) -> float:
+        if ratio < ACCEPTED:
+            return radius / 2
+        return min(2 * radius, 1e30) if ratio >= 0.3 else radius
+
+
+Rules = AdaptiveRules | PaperRules

@@ -1,0 +1,120 @@
+"""The tangential step t: minimise g · t + ½ t · H t subject to A t = 0, within a radius."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from trsqp._arrays import Array, at_least, dot, epsilon, max_norm, namespace, norm
+from trsqp._linalg.factorisation import Factorisation
+from trsqp._linalg.kkt import factorise_kkt, is_factorable
+from trsqp._linalg.matrices import Matrix, is_dense
+from trsqp._linalg.secular import boundary_shift
+from trsqp._step.sphere import to_boundary
+from trsqp._tune import T
+
+PATIENCE = int(T("pat", 30))  # CG iterations that cost about as much as factorising the KKT matrix
+MOST_ITERATIONS = int(T("cgmax", 500))
+
+
+class TangentialStep(NamedTuple):
+    t: Array
+    is_cut: bool  # by the radius
+    iterations: int = 0
+
+
+class TangentialProblem(Protocol):
+    def solve(self, gradient: Array, radius: float, accuracy: float) -> TangentialStep:
+        """`accuracy` is the part of the projected gradient that an iterative method may leave."""
+
+
+def tangential_problem(factor: Factorisation, hessian: Matrix, exactly: bool) -> TangentialProblem:
+    if exactly and factor.null_space is not None and is_dense(hessian):
+        return ReducedEigenproblem(factor.null_space, hessian)
+    return ProjectedCG(factor, hessian, may_factorise=exactly)
+
+
+class ReducedEigenproblem:
+    """The global minimiser, from the eigenvalues of H on the null space (Moré and Sorensen 1983)."""
+
+    def __init__(self, null_space: Array, hessian: Array) -> None:
+        self._basis, self._lowest = null_space, 0.0
+        if not null_space.shape[1]:
+            return
+        reduced = null_space.T @ (hessian @ null_space)
+        if reduced.shape[0] == 1:
+            values = reduced[0, :]
+        else:
+            values, vectors = namespace(hessian).linalg.eigh((reduced + reduced.T) / 2)
+            self._basis = null_space @ vectors
+        lowest, highest = float(values[0]), float(values[-1])
+        floor = max(epsilon(hessian) * max(-lowest, highest), epsilon(hessian) ** 4)
+        if lowest < -1e3 * floor:
+            self._lowest = lowest
+        self._curvatures = at_least(values - self._lowest, floor)
+
+    def solve(self, gradient: Array, radius: float, accuracy: float) -> TangentialStep:
+        if not self._basis.shape[1]:
+            return TangentialStep(0 * gradient, is_cut=False)
+        slopes = gradient @ self._basis
+        shift = boundary_shift(self._curvatures, slopes, radius)
+        coordinates = slopes / -(self._curvatures + shift)
+        t, length = self._basis @ coordinates, norm(coordinates)
+        if length > radius:
+            t = t * (radius / length)
+        elif self._lowest < 0:  # the hard case: fill the region along the negative curvature
+            t = to_boundary(t, math.copysign(1.0, float(coordinates[0])) * self._basis[:, 0], radius)
+        return TangentialStep(t, is_cut=shift > 0 or self._lowest < 0)
+
+
+class ProjectedCG:
+    """Steihaug's method on the null space, as in Gould, Hribar and Nocedal (2001).
+
+    If it is slow and the matrices are explicit, it goes on with the KKT matrix as preconditioner.
+    """
+
+    def __init__(self, factor: Factorisation, hessian: Matrix, may_factorise: bool) -> None:
+        self._factor, self._hessian = factor, hessian
+        self._may_factorise = may_factorise and is_factorable(hessian, factor.matrix)
+
+    @cached_property
+    def _newton(self) -> Callable[[Array], Array] | None:
+        return factorise_kkt(self._hessian, self._factor.matrix)
+
+    def solve(self, gradient: Array, radius: float, accuracy: float) -> TangentialStep:
+        limit = min(2 * gradient.shape[0], MOST_ITERATIONS)
+        t, residual = 0 * gradient, self._factor.project(gradient)
+        direction, squared = -residual, dot(residual, residual)
+        noise = 10 * epsilon(gradient) * norm(gradient)
+        goal = max(accuracy * accuracy * squared, noise * noise)
+        for iteration in range(limit):
+            if not squared > goal:
+                return TangentialStep(t, False, iteration)
+            if iteration == PATIENCE and (step := self._direct(gradient, t, radius)) is not None:
+                return step._replace(iterations=iteration)
+            image = self._hessian @ direction
+            curvature = dot(direction, image)
+            if not math.isfinite(curvature):
+                direction = direction if iteration == 0 else 0 * direction
+            length = squared / curvature if curvature > 0 else math.inf
+            following = t + length * direction
+            if not 0 < norm(following) < radius:
+                return TangentialStep(to_boundary(t, direction, radius), True, iteration + 1)
+            # Keeping only the projection stops round-off from piling up outside the null space.
+            t, residual = following, self._factor.project(residual + length * image)
+            previous, squared = squared, dot(residual, residual)
+            direction = (squared / previous) * direction - residual
+        return TangentialStep(t, False, limit)
+
+    def _direct(self, gradient: Array, t: Array, radius: float) -> TangentialStep | None:
+        """The dogleg from t to the Newton step, if it is a way down."""
+        if not self._may_factorise or self._newton is None:
+            return None
+        onward = self._factor.project(self._newton(gradient)) - t
+        image = self._hessian @ onward
+        slope, curvature = dot(gradient, onward) + dot(t, image), dot(onward, image)
+        if not (curvature > 0 and slope < -0.5 * curvature):
+            return None
+        if norm(t + onward) <= radius:
+            return TangentialStep(t + onward, is_cut=False)
+        return TangentialStep(to_boundary(t, onward, radius), is_cut=True)
