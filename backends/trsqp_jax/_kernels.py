@@ -1,0 +1,125 @@
+"""The compiled functions of a model, and the cache that lets solves share them."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from trsqp.adapter import Nest
+from trsqp_jax._autodiff import (
+    NO_SUCH_MODE,
+    Map,
+    dense_jacobian,
+    gradient,
+    images,
+    portable,
+    pullback,
+    pushforward,
+)
+from trsqp_jax._model import Data, Model, Skeleton
+
+CACHED_MODELS = 32
+
+
+class Kernels:
+    """Each is compiled at its first call, and freed with this object."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.values = _compiled(_values, model)
+        self.dense_derivatives = _compiled(_dense_derivatives, model)
+        self.linear_maps = _compiled(_linear_maps, model)
+        self.dense_hessian = _compiled(_dense_hessian, model)
+        self.hessian_map = _compiled(_hessian_map, model)
+        self.precondition = _compiled(Model.precondition, model)
+        self.apply = jax.jit(lambda linear, v: linear(v))
+
+
+def kernels_for(
+    skeleton: Skeleton, names: Sequence[str], x0: Nest, data: Data
+) -> tuple[Kernels, Data]:
+    """The kernels, and the data continued by the tracers that the functions close over."""
+    try:
+        slot = _slot(skeleton)
+    except TypeError:  # an unhashable argument may have changed since the last solve
+        slot = []
+    if slot:
+        return slot[0], data
+    kernels = Kernels(Model(skeleton, names, x0, data))
+    if not kernels.model.captured:
+        slot.append(kernels)
+    captured, kernels.model.captured = kernels.model.captured, []
+    return kernels, [*data, *captured]
+
+
+@functools.lru_cache(maxsize=CACHED_MODELS)
+def _slot(skeleton: Skeleton) -> list[Kernels]:
+    return []
+
+
+def _compiled(function: Callable[..., Any], model: Model) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, model))
+
+
+def _values(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+    return model.objective(x, data), model.constraints(x, data)
+
+
+def objective_gradient(model: Model, x: jax.Array, data: Data) -> jax.Array:
+    return gradient(lambda x: model.objective(x, data), x)
+
+
+def lagrangian_gradient(model: Model, multipliers: jax.Array, data: Data) -> Map:
+    return lambda x: gradient(lambda x: model.lagrangian(x, multipliers, data), x)
+
+
+def _dense_derivatives(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+    blocks = [part for i in range(len(model.rows)) for part in _block_jacobian(model, i, x, data)]
+    jacobian = jnp.concatenate(blocks) if blocks else jnp.zeros((0, model.n), model.dtype)
+    return objective_gradient(model, x, data), jacobian
+
+
+def _block_jacobian(model: Model, index: int, x: jax.Array, data: Data) -> list[jax.Array]:
+    layout, points = model.rows[index], model.points(index, data)
+    if not layout.size:
+        return []
+    if points is None:
+        return [dense_jacobian(lambda x: model.block(index, x, data), x, layout.size)]
+    count = len(jax.tree.leaves(points)[0])
+
+    def at(point: Nest) -> jax.Array:
+        return dense_jacobian(
+            lambda x: model.residual(index, x, data, point), x, layout.size // count
+        )
+
+    # The rows come point by point, and are wanted leaf by leaf of the residual's result.
+    ends = list(itertools.accumulate(size // count for size in layout.sizes))[:-1]
+    return [part.reshape(-1, model.n) for part in jnp.split(jax.vmap(at)(points), ends, axis=1)]
+
+
+def _linear_maps(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, Map, Map]:
+    constraints = functools.partial(model.constraints, data=data)
+    push = portable(pushforward(constraints, x), model.n, model.dtype)
+    pull = portable(pullback(constraints, x), model.m, model.dtype)
+    return objective_gradient(model, x, data), push, pull
+
+
+def hessian_product(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> Map:
+    try:
+        return pushforward(lagrangian_gradient(model, multipliers, data), x)
+    except NO_SUCH_MODE as error:
+        raise TypeError(
+            f"JAX cannot take second derivatives of these functions: {str(error).splitlines()[0]} "
+            "Options(hessian='sr1') needs none."
+        ) from error
+
+
+def _dense_hessian(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> jax.Array:
+    return images(hessian_product(model, x, multipliers, data), jnp.arange(x.size), x.size, x.dtype)
+
+
+def _hessian_map(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> Map:
+    return portable(hessian_product(model, x, multipliers, data), model.n, model.dtype)

@@ -1,0 +1,70 @@
+"""Derivatives from a recorded graph.
+
+Plain autograd has less overhead than `torch.func`, and takes Python control flow and custom
+functions as they are. A result without a graph is constant, and its derivatives are zero.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+BATCH = 128  # products taken at once; each holds a copy of the function's intermediate values
+LOOPED = 4  # up to this many products, a loop is faster than batching
+
+
+def pull(values: Tensor, x: Tensor, w: Tensor | None = None, *, record: bool = False) -> Tensor:
+    """Jᵀ w, or the gradient of a scalar. The graph is kept for further products."""
+    if values.requires_grad:
+        (image,) = torch.autograd.grad(
+            values, x, w, retain_graph=True, create_graph=record, allow_unused=True
+        )
+        if image is not None:
+            return image
+    return torch.zeros_like(x)
+
+
+def transposed(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The graph of w -> Jᵀ w, as (output, input). Pulling through it is forward mode."""
+    w = torch.zeros_like(values, requires_grad=True)
+    return pull(values, x, w, record=True), w
+
+
+def dense_jacobian(values: Tensor, x: Tensor) -> Tensor:
+    def forward() -> Tensor:
+        return rows(*transposed(values, x)).T
+
+    # Forward mode costs a second graph, and needs second derivatives of every operation.
+    if len(values) > 2 * max(len(x), LOOPED):
+        return either(forward, lambda: rows(values, x))
+    return rows(values, x)
+
+
+def rows(values: Tensor, x: Tensor) -> Tensor:
+    """The Jacobian by reverse mode."""
+    matrix = x.new_zeros(len(values), len(x))
+    if values.requires_grad:
+        for first in range(0, len(values), BATCH):
+            seeds = values.new_zeros(min(BATCH, len(values) - first), len(values))
+            seeds.diagonal(first).fill_(1)
+            matrix[first : first + BATCH] = _pull_each(values, x, seeds)
+    return matrix
+
+
+def _pull_each(values: Tensor, x: Tensor, seeds: Tensor) -> Tensor:
+    def looped() -> Tensor:
+        return torch.stack([pull(values, x, seed) for seed in seeds])
+
+    def batched() -> Tensor:
+        return torch.autograd.grad(values, x, seeds, retain_graph=True, is_grads_batched=True)[0]
+
+    return looped() if len(seeds) <= LOOPED else either(batched, looped)
+
+
+def either(fast: Callable[[], Tensor], general: Callable[[], Tensor]) -> Tensor:
+    """A fault of the user's own is raised again by the general way."""
+    try:
+        return fast()
+    except RuntimeError:
+        pass
+    return general()

@@ -1,0 +1,133 @@
+"""Nests of tensors and modules as flat vectors."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from trsqp import adapter
+from trsqp.adapter import Layout, Nest, leaves, map_leaves, refill, spell
+
+T = TypeVar("T")
+
+
+class TensorLayout(Layout):
+    @classmethod
+    def of(cls, nest: Nest) -> "TensorLayout":
+        shapes = {path: tuple(tensor.shape) for path, tensor in leaves(nest)}
+        return cls(shapes, functools.partial(refill, map_leaves(lambda _: ..., nest)))
+
+    @staticmethod
+    def children(node: Nest) -> Mapping[Any, Nest] | None:
+        return adapter.children(node)
+
+    def split(self, vector: Any) -> Sequence[Tensor]:
+        if isinstance(vector, np.ndarray):
+            vector = torch.tensor(vector, device="cpu")
+        # One `split` has one concatenation for its derivative, where slices have a padding each.
+        parts = [vector] if len(self.sizes) == 1 else vector.split(self.sizes)
+        pairs = zip(parts, self.shapes.values(), strict=True)
+        return [part if len(shape) == 1 else part.reshape(shape) for part, shape in pairs]
+
+
+class Variables:
+    """The variables of x0. A module counts as the dict of its trainable parameters."""
+
+    def __init__(self, x0: Nest) -> None:
+        self._x0 = x0
+        nest = map_leaves(
+            lambda leaf: _trainable(leaf) if isinstance(leaf, nn.Module) else leaf, x0
+        )
+        tensors = _as_tensors(nest)
+        self.layout = TensorLayout.of(refill(nest, tensors))
+        self.start = ravel(tensors).detach().clone()
+        self._modules = [leaf for _, leaf in leaves(x0) if isinstance(leaf, nn.Module)]
+        self._host = _Host(self._modules) if self._modules else None
+        self._names = [list(_trainable(module)) for module in self._modules]
+
+    def call(self, function: Callable[[Nest], T], x: Tensor) -> T:
+        """`function` of x in the structure of x0, whose modules meanwhile hold x as parameters."""
+        parts = self.layout.split(x)
+        if self._host is None:
+            return function(self.layout.rebuild(parts))
+        supply, modules = iter(parts), enumerate(self._names)
+        # Buffers are copied, because batch normalisation writes to them.
+        state = {name: buffer.clone() for name, buffer in self._host.named_buffers()}
+
+        def place(leaf: Any) -> Any:
+            if not isinstance(leaf, nn.Module):
+                return next(supply)
+            index, names = next(modules)
+            state.update({f"{index}.{name}": next(supply) for name in names})
+            return leaf
+
+        nest = map_leaves(place, self._x0)
+        return torch.func.functional_call(self._host, state, (function, nest))
+
+
+class _Host(nn.ModuleList):
+    """Lets `functional_call` run any function, and not only a module's own `forward`."""
+
+    def forward(self, function: Callable[[Nest], T], x: Nest) -> T:
+        return function(x)
+
+
+def write_back(x0: Nest, x: Nest) -> None:
+    """Copies a solution into the tensors and modules that it was started from."""
+    targets = map_leaves(lambda leaf: _trainable(leaf) if isinstance(leaf, nn.Module) else leaf, x0)
+    found, wanted = dict(leaves(x)), dict(leaves(targets))
+    for path, target in wanted.items():
+        if not isinstance(target, Tensor):
+            raise TypeError(f"{spell('x0', path)} is {target!r}; only tensors can be written to")
+        if path not in found or found[path].shape != target.shape:
+            raise ValueError(
+                f"x has no tensor of shape {tuple(target.shape)} for {spell('x0', path)}; "
+                "give the x of a result that started from this x0"
+            )
+    with torch.no_grad():
+        for path, target in wanted.items():
+            target.copy_(found[path])
+
+
+def ravel(tensors: Sequence[Tensor]) -> Tensor:
+    parts = [tensor if tensor.ndim == 1 else tensor.reshape(-1) for tensor in tensors]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _trainable(module: nn.Module) -> dict[str, Tensor]:
+    return {name: value for name, value in module.named_parameters() if value.requires_grad}
+
+
+def _as_tensors(nest: Nest) -> list[Tensor]:
+    """The leaves in one floating-point dtype, on one device."""
+    arrays = []
+    for path, leaf in leaves(nest):
+        if not isinstance(leaf, Tensor | np.ndarray | np.generic | int | float):
+            raise TypeError(f"{spell('x0', path)} is {leaf!r}; it must be a tensor or an nn.Module")
+        if not isinstance(leaf, int | float):
+            arrays.append(leaf if isinstance(leaf, Tensor) else torch.tensor(leaf))
+            if arrays[-1].is_complex():
+                raise TypeError(f"{spell('x0', path)} is complex; pass torch.view_as_real of it")
+    dtypes = [array.dtype for array in arrays if array.is_floating_point()]
+    dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"x0 has dtype {dtype}; convert it to float32 or float64")
+    if len(devices := {array.device for array in arrays}) > 1:
+        raise ValueError(f"x0 lies on the devices {sorted(map(str, devices))}; move it to one")
+    device = devices.pop() if devices else None
+    tensors = [as_tensor(leaf, dtype, device) for _, leaf in leaves(nest)]
+    if not sum(tensor.numel() for tensor in tensors):
+        raise ValueError(
+            "x0 holds no variables; give tensors, or a module with trainable parameters"
+        )
+    return tensors
+
+
+def as_tensor(value: Any, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
+    """Keeps the graph of a tensor, and copies anything else: NumPy arrays may be read-only."""
+    if isinstance(value, Tensor):
+        return value.to(dtype=dtype, device=device)
+    return torch.tensor(value, dtype=dtype, device=device)

@@ -1,0 +1,123 @@
+"""Nests of lists, tuples and dicts, and their place in one flat vector."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from trsqp._arrays import Array, namespace
+
+Nest: TypeAlias = Any
+Path: TypeAlias = tuple[Any, ...]  # the keys that lead to a leaf
+
+
+def children(node: Nest) -> Mapping[Any, Nest] | None:
+    """None for a leaf."""
+    if isinstance(node, Mapping):
+        return node
+    return dict(enumerate(node)) if isinstance(node, list | tuple) else None
+
+
+def leaves(nest: Nest, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Each leaf with its path. None is an empty nest."""
+    if (branches := children(nest)) is not None:
+        for key, branch in branches.items():
+            yield from leaves(branch, (*path, key))
+    elif nest is not None:
+        yield path, nest
+
+
+def map_leaves(function: Callable[[Any], Any], nest: Nest) -> Nest:
+    """The same nest with new leaves, visited in the order of `leaves`."""
+    if isinstance(nest, Mapping):
+        return {key: map_leaves(function, branch) for key, branch in nest.items()}
+    if isinstance(nest, list | tuple):
+        make = getattr(nest, "_make", type(nest))  # a named tuple takes no iterable
+        return make([map_leaves(function, branch) for branch in nest])
+    return None if nest is None else function(nest)
+
+
+def refill(nest: Nest, new_leaves: Sequence[Any]) -> Nest:
+    supply = iter(new_leaves)
+    return map_leaves(lambda _: next(supply), nest)
+
+
+def spell(name: str, path: Path) -> str:
+    return name + "".join(f"[{key!r}]" for key in path)
+
+
+@dataclass(frozen=True)
+class Layout(ABC):
+    """Where the arrays of a nest lie in a vector: one after another, each in row-major order."""
+
+    shapes: Mapping[Path, tuple[int, ...]]
+    rebuild: Callable[[Sequence[Array]], Nest]
+    constants: Sequence[Path] = ()  # leaves that have no place in the vector
+
+    @staticmethod
+    @abstractmethod
+    def children(node: Nest) -> Mapping[Any, Nest] | None:
+        """One level of a nest, as the framework understands it. None for a leaf."""
+
+    @abstractmethod
+    def split(self, vector: Array) -> Sequence[Array]:
+        """The framework's arrays that make up the vector, each in its shape."""
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes.values()]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def unflatten(self, vector: Array) -> Nest:
+        return self.rebuild(self.split(vector))
+
+    def flatten(self, name: str, nest: Nest, default: float, convert: Callable) -> Array:
+        """A vector from a nest that may be coarser than this one.
+
+        A leaf stands for the whole branch in its place, and is broadcast to each array there.
+        None and missing keys stand for `default`.
+        """
+        found = dict(self._match(name, nest, (), [*self.shapes, *self.constants]))
+        pieces = [convert([])]
+        xp = namespace(pieces[0])
+        for path, shape in self.shapes.items():
+            piece = convert(default if found[path] is None else found[path])
+            if not _broadcasts(tuple(piece.shape), shape):
+                raise ValueError(
+                    f"{spell(name, path)} has shape {tuple(piece.shape)}; it must have shape "
+                    f"{shape}, or one that broadcasts to it"
+                )
+            pieces.append(xp.reshape(xp.broadcast_to(piece, shape), (-1,)))
+        return xp.concat(pieces)
+
+    def _match(self, name: str, node: Nest, here: Path, below: list[Path]) -> Iterator[tuple]:
+        branches = None if below == [here] else self.children(node)
+        if branches is None:
+            yield from ((path, node) for path in below)
+            return
+        groups: dict[Any, list[Path]] = {}
+        for path in below:
+            groups.setdefault(path[len(here)], []).append(path)
+        for key, branch in branches.items():
+            if key not in groups and self._has_leaves(branch):
+                raise ValueError(
+                    f"{spell(name, (*here, key))} matches nothing; the keys there are {list(groups)}"
+                )
+        for key, paths in groups.items():
+            yield from self._match(name, branches.get(key), (*here, key), paths)
+
+    def _has_leaves(self, node: Nest) -> bool:
+        branches = self.children(node)
+        return (
+            node is not None if branches is None else any(map(self._has_leaves, branches.values()))
+        )
+
+
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(length in (1, full) for length, full in pairs)

@@ -1,0 +1,164 @@
+"""A problem as its user wrote it, before any framework looks at it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+from trsqp._arrays import Array, namespace
+from trsqp.adapter._nests import Layout, Nest, leaves, refill, spell
+
+JacobianKind: TypeAlias = Literal["auto", "dense", "sparse", "operator"]
+
+
+@dataclass(frozen=True)
+class Block:
+    """One constraint function. Without `limits`, those of its group apply."""
+
+    function: Callable[..., Nest]
+    points: Nest = None
+    limits: tuple[Nest, Nest] | None = None
+    name: str = "constraints"
+
+
+def pointwise(residual: Callable[..., Nest], points: Nest) -> Block:
+    """The constraint `residual(x, point, *args)` at each of many points.
+
+    `points` is an array, or a nest of arrays, whose leading axis counts the points. The Jacobian
+    is built from one gradient for each point, so its cost is linear in their number.
+    """
+    if not callable(residual):
+        raise TypeError(f"residual is {residual!r}; it must be a function of (x, point, *args)")
+    if points is None:
+        raise TypeError("points is None; give an array whose leading axis counts the points")
+    return Block(residual, points)
+
+
+def between(lower: Nest, constraint: Callable[..., Nest] | Block, upper: Nest) -> Block:
+    """The inequalities `lower <= constraint(x, *args) <= upper`.
+
+    Each side is None for no limit, a number, or arrays shaped like the constraint's values.
+    `constraint` is a function or a `pointwise` block.
+    """
+    return replace(_as_block("the middle argument of between", constraint), limits=(lower, upper))
+
+
+class Limits(NamedTuple):
+    """The pairs (lower, upper) of flat vectors. None where the core's default holds."""
+
+    bounds: tuple[Array, Array] | None
+    constraint_bounds: tuple[Array, Array] | None
+
+
+class Statement:
+    """The arguments that both adapters share, checked. Equalities come before inequalities."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Array],
+        args: Any,
+        constraints: Nest,
+        inequalities: Nest,
+        bounds: tuple[Nest, Nest] | None,
+        jacobian: JacobianKind,
+        preconditioner: Callable[..., Array] | None,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun is {fun!r}; it must be a function of (x, *args)")
+        self.fun = fun
+        self.args = args if type(args) is tuple else (args,)
+        self.bounds = _checked_bounds(bounds)
+        self.jacobian = _checked_kind(jacobian, preconditioner)
+        self.preconditioner = preconditioner
+        self._groups = (constraints, inequalities)
+        self.blocks = _blocks("constraints", constraints, None)
+        self._equalities = len(self.blocks)
+        self.blocks += _blocks("inequalities", inequalities, (None, 0.0))
+
+    def limits(self, variables: Layout, rows: Sequence[Layout], convert: Callable) -> Limits:
+        """The bounds and the constraints' limits as vectors, whose parts come from `convert`."""
+
+        def sides(layout: Layout, name: str, pair: tuple[Nest, Nest]) -> tuple[Array, Array]:
+            return (
+                layout.flatten(f"the lower side of {name}", pair[0], -math.inf, convert),
+                layout.flatten(f"the upper side of {name}", pair[1], math.inf, convert),
+            )
+
+        bounds = None if self.bounds is None else sides(variables, "bounds", self.bounds)
+        if all(block.limits is None for block in self.blocks):
+            return Limits(bounds, None)
+        pairs = [
+            sides(layout, block.name, block.limits or (0.0, 0.0))
+            for block, layout in zip(self.blocks, rows, strict=True)
+        ]
+        lower, upper = (namespace(side[0]).concat(side) for side in zip(*pairs, strict=True))
+        return Limits(bounds, (lower, upper))
+
+    def regroup(self, values: Sequence[Nest]) -> tuple[Nest, Nest]:
+        """One value for each block, nested like `constraints` and like `inequalities`."""
+        constraints, inequalities = self._groups
+        return refill(constraints, values), refill(inequalities, values[self._equalities :])
+
+    def ungroup(self, constraints: Nest, inequalities: Nest) -> list[Nest]:
+        """The inverse of `regroup`."""
+        values = []
+        for path, _ in leaves(self._groups):
+            value = (constraints, inequalities)
+            for key in path:
+                value = value[key]
+            values.append(value)
+        return values
+
+
+def count_points(name: str, shapes: Sequence[Sequence[int]]) -> int:
+    lengths = {shape[0] if shape else None for shape in shapes}
+    if len(lengths) != 1 or (count := lengths.pop()) is None:
+        raise ValueError(
+            f"the points of {name} have the shapes {[tuple(shape) for shape in shapes][:8]}; "
+            "give arrays that share a leading axis, with one entry for each point"
+        )
+    return count
+
+
+def _blocks(group: str, nest: Nest, limits: tuple[Nest, Nest] | None) -> list[Block]:
+    blocks = [_as_block(spell(group, path), leaf) for path, leaf in leaves(nest)]
+    return [replace(block, limits=block.limits or limits) for block in blocks]
+
+
+def _as_block(name: str, constraint: Any) -> Block:
+    if isinstance(constraint, Block):
+        return replace(constraint, name=name)
+    if not callable(constraint):
+        raise TypeError(
+            f"{name} is {constraint!r}; it must be a function of (x, *args), pointwise(...) or "
+            "between(...). SciPy's forms of constraints belong to trsqp.minimize."
+        )
+    return Block(constraint, name=name)
+
+
+def _checked_bounds(bounds: Any) -> tuple[Nest, Nest] | None:
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+        return bounds.lb, bounds.ub
+    # SciPy's list of pairs would pass for (lower, upper) whenever there are two variables.
+    is_scipy_list = isinstance(bounds, list) and all(type(side) is tuple for side in bounds)
+    if is_scipy_list or not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds is {bounds!r}; it must be one tuple (lower, upper), "
+            "each side None, a number, or shaped like x0"
+        )
+    return bounds[0], bounds[1]
+
+
+def _checked_kind(jacobian: JacobianKind, preconditioner: Callable | None) -> JacobianKind:
+    if jacobian not in (kinds := get_args(JacobianKind)):
+        raise ValueError(
+            f"jacobian={jacobian!r} is not known; use one of {kinds}. "
+            "The derivatives themselves come from autodiff."
+        )
+    if preconditioner is None:
+        return jacobian
+    if jacobian not in ("auto", "operator"):
+        raise ValueError(f"a preconditioner needs jacobian='operator', not {jacobian!r}")
+    return "operator"
