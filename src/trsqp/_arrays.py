@@ -74,11 +74,11 @@ def is_single(array: Array) -> bool:
 
 
 def dot(u: Array, v: Array) -> float:
-    return float(u @ v)
+    return float(u.dot(v) if type(u) is np.ndarray else u @ v)  # dot has half the overhead
 
 
 def norm(v: Array) -> float:
-    return math.sqrt(float(v @ v))
+    return math.sqrt(dot(v, v))
 
 
 def largest(v: Array, default: float = -math.inf) -> float:

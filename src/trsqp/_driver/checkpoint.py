@@ -57,6 +57,7 @@ def save(
         "model": next(name for name, kind in MODELS.items() if type(model) is kind),
         "controls": iterate.controls._asdict(),
         "counts": counts._asdict(),
+        "slack": model.setting.slack,
         "f": point.f,
         "is_rough": point.is_rough,
         "has_subproblem": iterate.subproblem is not None,
@@ -102,10 +103,10 @@ def load(
     evaluator = Evaluator.of(problem, x)
     values = Values(x, saved["f"], convert(saved["c"], x))
     _require_same(path, values, evaluator.values(x))
-    method = Method(evaluator, options, Setting.of(evaluator))
+    method = Method(evaluator, options, Setting.of(evaluator).relaxed(saved["slack"]))
     point = evaluator.linearise(values, precise=not saved["is_rough"])
     iterate = Iterate(_model(saved, method, point), _curvature(saved, x), Controls(**saved["controls"]))
-    if iterate.curvature is None and not evaluator.has_hessian:
+    if iterate.model.has_objective and iterate.curvature is None and not evaluator.has_hessian:
         raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
     if saved["has_subproblem"]:
         iterate = iterate._replace(subproblem=method.subproblem(iterate))

@@ -57,7 +57,7 @@ class Course:
         if model.point.is_rough and (is_stalled or error <= SHARPEN or tolerances.passes(model)):
             return self.decide(phases.sharpen(self._method, iterate))
         if tolerances.passes(model):
-            if error <= 1 or is_stalled or controls.polished >= POLISH_LIMIT:
+            if error <= 1 or is_stalled or model.setting.slack or controls.polished >= POLISH_LIMIT:
                 return iterate, Status.SUCCESS
             if error * tolerances.polish <= 1:
                 iterate = iterate.adjusted(polished=controls.polished + 1)
@@ -76,6 +76,8 @@ class Course:
         is_blocked = controls.blocked >= BLOCKED_LIMIT and self._method.rules.is_adaptive
         if is_blocked or (is_stalled and not self._tolerances.is_feasible(model)):
             return phases.restore(self._method, iterate), None
+        if not model.setting.slack and self._is_degenerate(model, controls.scale, is_stalled):
+            return phases.relax(self._method, iterate, T("slack", 0.5) * self._tolerances.feasibility), None
         if isinstance(model, BarrierModel):
             barrier = self._next_barrier(model, is_stalled)
             if barrier < model.barrier:
@@ -86,6 +88,14 @@ class Course:
         if controls.restart_fun - point.f > math.sqrt(epsilon(point.x)) * abs(point.f):
             return phases.restart(self._method, iterate), None
         return iterate, Status.STALLED
+
+    def _is_degenerate(self, model: Model, scale: float, is_stalled: bool) -> bool:
+        if not self._tolerances.is_feasible(model) or self._tolerances.passes(model):
+            return False
+        unit = self._method.unit(model.point, scale)
+        if is_stalled and max_norm(model.kkt.multipliers) > 1e4 * unit:
+            return True
+        return max_norm(model.multipliers) > T("deg", 1e7) * unit
 
     def _next_barrier(self, model: BarrierModel, is_stalled: bool) -> float:
         """Superlinear decrease, as in Wächter and Biegler (2006), equation 7."""

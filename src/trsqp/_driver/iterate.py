@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from trsqp._curvature import Curvature
 from trsqp._models.model import Model
+from trsqp._step.curved import CurvedSubproblem
 from trsqp._step.subproblem import Subproblem
 
 
@@ -31,15 +32,16 @@ class Controls(NamedTuple):
     best_error: float = math.inf
     idle: int = 0  # iterations since the last measurable progress
     blocked: int = 0  # successive steps that hardly lowered the linearised violation
+    is_curved: bool = False  # restoration uses the constraints' curvature
     cg_iterations: int = 0
     polished: int = 0  # iterations since the KKT test first passed
 
 
 class Iterate(NamedTuple):
     model: Model
-    curvature: Curvature | None  # None with exact Hessians
+    curvature: Curvature | None  # of the Lagrangian, or in restoration of the constraints
     controls: Controls
-    subproblem: Subproblem | None = None  # kept while steps are rejected
+    subproblem: Subproblem | CurvedSubproblem | None = None  # kept while steps are rejected
 
     def adjusted(self, **controls: Any) -> "Iterate":
         return self._replace(controls=self.controls._replace(**controls))

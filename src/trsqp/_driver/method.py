@@ -9,10 +9,12 @@ from trsqp._driver.iterate import Iterate, Phase
 from trsqp._linalg.matrices import Matrix
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.model import Model, Setting
+from trsqp._models.restoration import RestorationModel
 from trsqp._models.weights import row_weights
 from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator, Point
 from trsqp._step.attempt import Attempt, attempt, merit_of
+from trsqp._step.curved import CurvedSubproblem, curved_violation
 from trsqp._step.rules import ACCEPTED, AdaptiveRules, PaperRules, Rules
 from trsqp._step.subproblem import Subproblem
 from trsqp._tune import T
@@ -20,6 +22,10 @@ from trsqp._tune import T
 EXCELLENT = T("exc", 0.9)  # from this ratio on, a longer step is tried before paying for new derivatives
 EXPANSION = T("exp", 4.0)
 EXPANSIONS = int(T("nexp", 4))
+
+SLOW = T("slow", 0.2)
+
+AnySubproblem = Subproblem | CurvedSubproblem
 
 
 class Outcome(NamedTuple):
@@ -49,8 +55,10 @@ class Method:
             radius = self.rules.radius(radius, tried.step, tried.ratio)
         return Outcome(iterate.adjusted(radius=radius)._replace(subproblem=subproblem), tried, False)
 
-    def subproblem(self, iterate: Iterate) -> Subproblem:
+    def subproblem(self, iterate: Iterate) -> AnySubproblem:
         model = iterate.model
+        if isinstance(model, RestorationModel) and iterate.curvature and iterate.controls.is_curved:
+            return CurvedSubproblem(model, iterate.curvature.matrix)
         hessian, accuracy = None, 0.0
         if model.has_objective:
             hessian = self._hessian(model, iterate.curvature)
@@ -66,7 +74,7 @@ class Method:
             curvature = initial_curvature(self.options, model.point.x)
         return curvature.matrix
 
-    def _search(self, subproblem: Subproblem, iterate: Iterate) -> tuple[Attempt, float]:
+    def _search(self, subproblem: AnySubproblem, iterate: Iterate) -> tuple[Attempt, float]:
         """The best step tried, and the next radius."""
         radius = iterate.controls.radius
         best = self._attempt(subproblem, iterate, radius)
@@ -80,12 +88,12 @@ class Method:
             best, radius = bolder, EXPANSION * radius
         return best, self.rules.radius(radius, best.step, best.ratio)
 
-    def _attempt(self, subproblem: Subproblem, iterate: Iterate, radius: float) -> Attempt:
+    def _attempt(self, subproblem: AnySubproblem, iterate: Iterate, radius: float) -> Attempt:
         model, controls = iterate.model, iterate.controls
         if not model.has_objective:
             step = subproblem.solve(radius, controls.damping, 1.0)
             return attempt(self.evaluator, model, step, 1.0, self.options.corrections)
-        floor = T("py", 1.1) * norm(model.multipliers) + T("pg", 0.01) * self.unit(model.point, controls.scale)
+        floor = T("py", 1.1) * norm(model.multipliers) + T("pg", 1.0) * self.unit(model.point, controls.scale)
         step = subproblem.solve(radius, controls.damping, max(controls.penalty, floor))
         penalty = self.rules.penalty(controls.penalty, step, floor)
         return attempt(self.evaluator, model, step, penalty, self.options.corrections)
@@ -94,7 +102,7 @@ class Method:
         old, curvature, controls = iterate.model, iterate.curvature, iterate.controls
         scale = min(1.0, max(controls.scale, point.gradient_size))
         weights = old.weights
-        if self.rules.is_adaptive and controls.phase != Phase.LEAST_VIOLATION:
+        if self.rules.is_adaptive and controls.phase < T("frz", 1):
             weights = row_weights(point, self.setting.rows, weights)
         model: Model
         if isinstance(old, BarrierModel):
@@ -103,7 +111,15 @@ class Method:
             model = old.moved(point, weights, tried.trial.slacks, aim, self.unit(point, scale))
         else:
             model = type(old)(self.setting, point, weights)
-        if curvature is not None and model.has_objective:
+        if curvature is not None and isinstance(model, RestorationModel):
+            step, reached = tried.step, norm(tried.trial.residual)
+            linearised = old.residual + old.factor.matrix @ step.p
+            curved = curved_violation(linearised, old.violation, curvature.matrix, step.p)
+            is_better = abs(curved - reached) < T("better", 0.5) * abs(norm(linearised) - reached)
+            controls = controls._replace(is_curved=is_better and reached > (1 - SLOW) * old.violation)
+            change = (point.jacobian - old.point.jacobian).T @ model.direction
+            curvature = curvature.updated(point.x - old.point.x, change)
+        elif curvature is not None:
             y = model.kkt.multipliers
             change = point.lagrangian_gradient(y) - old.point.lagrangian_gradient(y)
             curvature = curvature.updated(point.x - old.point.x, change)

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, full, is_single, max_norm
-from trsqp._curvature import Curvature, initial_curvature
+from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
 from trsqp._driver.iterate import Controls, Iterate, Phase
 from trsqp._driver.method import Method
+from trsqp._linalg.matrices import is_dense
+from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import inner_limits
 from trsqp._models.model import Model, Setting
@@ -37,7 +39,8 @@ class Experience(NamedTuple):
     @classmethod
     def of(cls, iterate: Iterate) -> "Experience":
         model = iterate.model
-        common = tuple(model.point.jacobian.shape), iterate.curvature, iterate.controls.scale
+        curvature = iterate.curvature if model.has_objective else None
+        common = tuple(model.point.jacobian.shape), curvature, iterate.controls.scale
         if isinstance(model, BarrierModel):
             return cls(*common, model.barrier, model.slacks, model.duals)
         return cls(*common, math.inf)
@@ -129,6 +132,7 @@ def _enter(method: Method, iterate: Iterate, phase: Phase) -> Iterate:
         best_error=math.inf,
         idle=0,
         blocked=0,
+        is_curved=False,
     )
 
 
@@ -138,6 +142,20 @@ def restart(method: Method, iterate: Iterate) -> Iterate:
     curvature = None if iterate.curvature is None else initial_curvature(method.options, point.x)
     fresh = Iterate(iterate.model, curvature, iterate.controls._replace(restart_fun=point.f))
     return _enter(method, fresh, Phase.OPTIMISE)
+
+
+def relax(method: Method, iterate: Iterate, slack: float) -> Iterate:
+    """Widen each constraint by a part of the tolerance.
+
+    Where the constraints' gradients become dependent at the minimum, no multipliers exist and
+    their estimates grow without limit. The widened problem has them.
+    """
+    setting, point = method.setting.relaxed(slack), iterate.model.point
+    curvature = _first_curvature(method, point.x, None)
+    barrier = iterate.model.barrier if isinstance(iterate.model, BarrierModel) else math.inf
+    controls = iterate.controls._replace(barrier=T("relmu", 1e-3) * method.unit(point, iterate.controls.scale))
+    relaxed = Method(method.evaluator, method.options, setting)
+    return _optimise(relaxed, Iterate(iterate.model, curvature, controls), point, MARGIN)
 
 
 def sharpen(method: Method, iterate: Iterate) -> Iterate:
@@ -157,12 +175,19 @@ def restore(method: Method, iterate: Iterate) -> Iterate:
     # Each restoration must beat the one before, so that the two phases cannot take turns for ever.
     goal = RESTORED * min(controls.goal, max_norm(method.setting.rows.excess(old.point.c)))
     barrier = old.barrier if isinstance(old, BarrierModel) else math.inf
-    return _enter(method, iterate.on(model), Phase.RESTORE).adjusted(goal=goal, barrier=barrier)
+    return _restoring(method, iterate, model, Phase.RESTORE).adjusted(goal=goal, barrier=barrier)
+
+
+def _restoring(method: Method, iterate: Iterate, model: RestorationModel, phase: Phase) -> Iterate:
+    x, curvature = model.point.x, None
+    if is_dense(model.point.jacobian) and x.shape[0] <= NULL_SPACE_COLUMNS:
+        curvature = remainder_curvature(x, has_objective=False)
+    return _enter(method, Iterate(model, curvature, iterate.controls), phase)
 
 
 def seek_least_violation(method: Method, iterate: Iterate, point: Point) -> Iterate:
     model = RestorationModel(method.setting, point, full(point.c.shape[0], 1.0, point.x))
-    return _enter(method, iterate.on(model), Phase.LEAST_VIOLATION)
+    return _restoring(method, iterate, model, Phase.LEAST_VIOLATION)
 
 
 def resume(method: Method, iterate: Iterate) -> Iterate:
@@ -174,6 +199,5 @@ def resume(method: Method, iterate: Iterate) -> Iterate:
         point = evaluator.linearise(evaluator.values(x), not point.is_rough)
         if not (point.is_finite and point.has_finite_derivatives):
             return iterate
-    if iterate.curvature is not None:
-        iterate = iterate._replace(curvature=initial_curvature(method.options, x))
+    iterate = iterate._replace(curvature=_first_curvature(method, x, None))
     return _optimise(method, iterate, point, MARGIN)

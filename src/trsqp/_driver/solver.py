@@ -84,7 +84,7 @@ class Solver:
         if state.status is not None:
             return state
         started, setting = time.perf_counter(), state._iterate.model.setting
-        evaluator = Evaluator(self._problem, setting.bounds, setting.rows, state._counts)
+        evaluator = Evaluator(self._problem, setting.bounds, setting.stated_rows, state._counts)
         method = Method(evaluator, self._options, setting)
         with np.errstate(all="ignore"):
             outcome = method.advance(state._iterate)

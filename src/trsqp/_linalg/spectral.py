@@ -1,11 +1,13 @@
 """Factorisation by the singular value decomposition: small matrices, and all on a device."""
 
 import math
+from functools import cached_property
 
 from trsqp._arrays import Array, epsilon, full, identity, namespace
 from trsqp._linalg.secular import boundary_shift
 
 NULL_SPACE_COLUMNS = 300  # up to here a null-space basis, and its eigenproblem, beat iterating
+FREE_COMPLETION = 50  # up to here the full V costs less than a second call
 
 
 class Spectral:
@@ -14,18 +16,27 @@ class Spectral:
     def __init__(self, matrix: Array, accuracy: float) -> None:
         xp = namespace(matrix)
         m, n = matrix.shape
-        small = n <= NULL_SPACE_COLUMNS
         self.matrix = matrix
         if m == 0:
             self._left, self._values = full((0, 0), 0.0, matrix), full(0, 0.0, matrix)
-            self._right = matrix
-            self.null_space = identity(n, matrix) if small else None
+            self._right = self._all_right = matrix
             return
-        left, values, right = xp.linalg.svd(matrix, full_matrices=small and m < n)
+        left, values, right = xp.linalg.svd(matrix, full_matrices=m < n <= FREE_COMPLETION)
         floor = float(values[0]) * max(4 * math.sqrt(max(m, n)) * epsilon(matrix), accuracy)
         rank = min(m, n) if float(values[-1]) > floor else int(xp.count_nonzero(values > floor))
         self._left, self._values, self._right = left[:, :rank], values[:rank], right[:rank, :]
-        self.null_space = right.T[:, rank:] if small else None
+        self._all_right = right
+
+    @cached_property
+    def null_space(self) -> Array | None:
+        rank, n = self._right.shape
+        if n > NULL_SPACE_COLUMNS:
+            return None
+        if rank == 0:
+            return identity(n, self.matrix)
+        if self._all_right.shape[0] == n:
+            return self._all_right.T[:, rank:]
+        return namespace(self.matrix).linalg.qr(self._right.T, mode="complete")[0][:, rank:]
 
     def project(self, v: Array) -> Array:
         return v - (self._right @ v) @ self._right

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, largest, namespace
 
+BACKTRACKS = (1.0, 0.5, 0.2, 0.05)
+
 
 class Box(NamedTuple):
     """lower ≤ 0 ≤ upper, with infinite entries where a step is free."""
@@ -19,6 +21,12 @@ class Box(NamedTuple):
 
     def shrunk(self, factor: float) -> "Box":
         return Box(factor * self.lower, factor * self.upper)
+
+    def projections(self, step: Array) -> list[Array]:
+        """Points on the projected ray, from its end back to just past the first side it meets."""
+        first = self.reach(0 * step, step)
+        lengths = [length for length in BACKTRACKS if length > first] + [first * (1 + 1e-6)]
+        return [self.clip(length * step) for length in lengths]
 
     def reach(self, start: Array, direction: Array) -> float:
         """The largest α ≤ 1 that keeps start + α · direction inside, sides that it is on apart."""

@@ -1,6 +1,6 @@
 """The model of an equality-constrained problem, and the base of the other two."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -27,13 +27,21 @@ class Setting:
     """What the models of one solve share."""
 
     bounds: Limits
-    rows: Limits
+    stated_rows: Limits
     factorise: Factoriser
+    slack: float = 0.0  # by which the rows are widened
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Setting":
         assert evaluator.rows is not None
         return cls(evaluator.bounds, evaluator.rows, Factoriser())
+
+    def relaxed(self, slack: float) -> "Setting":
+        return replace(self, slack=slack)
+
+    @cached_property
+    def rows(self) -> Limits:
+        return self.stated_rows.widened(self.slack) if self.slack else self.stated_rows
 
     @property
     def has_inequalities(self) -> bool:
@@ -88,7 +96,7 @@ class Model:
     @cached_property
     def kkt(self) -> Residuals:
         estimate = self.weights * self.multipliers
-        return kkt_residuals(self.point, estimate, self.setting.bounds, self.setting.rows)
+        return kkt_residuals(self.point, estimate, self.setting.bounds, self.setting.stated_rows)
 
     def curvature(self, hessian: Matrix) -> Matrix:
         """The Hessian of the Lagrangian in the coordinates p."""

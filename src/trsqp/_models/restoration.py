@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-from trsqp._arrays import Array, at_least, clip, convert, full, max_norm, namespace
+from trsqp._arrays import Array, at_least, clip, full, max_norm, namespace
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, column_norms, scaled
 from trsqp._models.box import Box
@@ -32,7 +32,7 @@ class RestorationModel(Model):
         return scaled(self.point.jacobian, weights)
 
     @cached_property
-    def _is_unpinned(self) -> Array:
+    def is_unpinned(self) -> Array:
         """False for a variable that the violation presses against its bound."""
         descent = -(self._violated.T @ self.residual)
         return self.setting.bounds.room(self.point.x, descent) > 0
@@ -41,7 +41,7 @@ class RestorationModel(Model):
     def factor(self) -> Factorisation:
         matrix = self._violated
         if not self.setting.bounds.is_free:
-            columns = namespace(self.weights).astype(self._is_unpinned, self.weights.dtype)
+            columns = namespace(self.weights).astype(self.is_unpinned, self.weights.dtype)
             matrix = scaled(matrix, full(matrix.shape[0], 1.0, columns), columns)
         return self.setting.factorise(matrix, self.point.jacobian_error)
 
@@ -53,6 +53,11 @@ class RestorationModel(Model):
     @cached_property
     def multipliers(self) -> Array:
         return self.factor.multipliers(self.gradient) if self.point.gradient_size else 0 * self.weights
+
+    @property
+    def direction(self) -> Array:
+        """The weights with which the constraints' derivatives make up those of ‖residual‖."""
+        return self.weights * self.residual / (self.violation or 1.0)
 
     @cached_property
     def _slope(self) -> Array:

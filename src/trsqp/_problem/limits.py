@@ -28,6 +28,10 @@ class Limits:
         ranges = np.flatnonzero(lower < upper)
         return cls(convert(lower, like), convert(upper, like), ranges, is_free)
 
+    def widened(self, slack: float) -> "Limits":
+        ranges = np.arange(self.lower.shape[0])
+        return Limits(self.lower - slack, self.upper + slack, ranges, self.is_free)
+
     def room(self, values: Array, direction: Array) -> Array:
         """How far each value is from the limit that the sign of `direction` points at."""
         room = namespace(values).where(direction > 0, self.upper - values, values - self.lower)

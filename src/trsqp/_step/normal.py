@@ -10,7 +10,6 @@ from trsqp._step.sphere import to_boundary
 from trsqp._tune import T
 
 DOGLEG_REACH = T("dog", 2.0)  # beyond this many radii the Newton step is a poor guide to the direction
-BACKTRACKS = (1.0, 0.5, 0.2, 0.05)
 
 
 class NormalStep(NamedTuple):
@@ -53,9 +52,5 @@ class NormalProblem:
 
     def confine(self, v: Array, box: Box, radius: float) -> Array:
         """The best point found on the projections of v, and of the steepest descent, on a box."""
-        candidates = []
-        for direction in (v, self._cauchy_within(radius)):
-            first = box.reach(0 * direction, direction)
-            lengths = [length for length in BACKTRACKS if length > first] + [first * (1 + 1e-6)]
-            candidates += [box.clip(length * direction) for length in lengths]
+        candidates = box.projections(v) + box.projections(self._cauchy_within(radius))
         return min(candidates, key=lambda candidate: norm(self.linearised(candidate)))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, dot, norm
 from trsqp._linalg.matrices import Matrix
-from trsqp._models.box import Box
+from trsqp._models.box import BACKTRACKS, Box
 from trsqp._models.model import Model
-from trsqp._step.normal import BACKTRACKS, NormalProblem, NormalStep
+from trsqp._step.normal import NormalProblem
 from trsqp._step.tangential import TangentialStep, tangential_problem
 from trsqp._tune import T
 

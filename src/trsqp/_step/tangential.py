@@ -29,7 +29,7 @@ class TangentialProblem(Protocol):
 
 
 def tangential_problem(factor: Factorisation, hessian: Matrix, exactly: bool) -> TangentialProblem:
-    if exactly and factor.null_space is not None and is_dense(hessian):
+    if exactly and is_dense(hessian) and factor.null_space is not None:
         return ReducedEigenproblem(factor.null_space, hessian)
     return ProjectedCG(factor, hessian, may_factorise=exactly)
 
