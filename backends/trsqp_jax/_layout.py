@@ -31,7 +31,8 @@ class TreeLayout(Layout):
             )
 
         shapes = {paths[i]: np.shape(e[1]) for i, e in enumerate(entries) if i not in constants}
-        return cls(shapes, rebuild, [paths[i] for i in constants])
+        shardings = [_sharding(leaf) for _, leaf in entries if is_floating(leaf)]
+        return cls(shapes, rebuild, [paths[i] for i in constants], shardings)
 
     @staticmethod
     def children(node: Nest) -> Mapping[Any, Nest] | None:
@@ -48,7 +49,14 @@ class TreeLayout(Layout):
         arrays = [
             part.reshape(shape) for part, shape in zip(parts, self.shapes.values(), strict=False)
         ]
-        return jax.device_put(arrays) if on_host else arrays
+        return arrays if is_traced(vector) else jax.device_put(arrays, self.place)
+
+    def native(self, array: Any) -> jax.Array:
+        return jax.device_put(array)
+
+
+def is_traced(tree: Nest) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_floating(leaf: Any) -> bool:
@@ -96,6 +104,12 @@ def ravel(arrays: Sequence[Any], dtype: Any, leading: tuple[int, ...] = (), xp: 
 def _is_integer(leaf: Any) -> bool:
     dtype = getattr(leaf, "dtype", None)
     return type(leaf) is int or (dtype is not None and jnp.issubdtype(dtype, jnp.signedinteger))
+
+
+def _sharding(leaf: Any) -> Any:
+    """None for an array that JAX is free to move."""
+    is_placed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+    return leaf.sharding if is_placed else None
 
 
 def _is_opaque(node: Nest) -> bool:

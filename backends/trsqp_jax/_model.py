@@ -108,8 +108,8 @@ class Model:
         for index, name in enumerate(names):
             self._add_block(index, name, data)
         self.m = sum(layout.size for layout in self.rows)
-        self._precondition = None
-        if skeleton.fill(data).preconditioner is not None:
+        self.has_preconditioner = skeleton.fill(data).preconditioner is not None
+        if self.has_preconditioner:
             self._add_preconditioner(data)
 
     def objective(self, x: jax.Array, data: Data) -> jax.Array:
@@ -135,8 +135,7 @@ class Model:
     def points(self, index: int, data: Data) -> Nest:
         return self._skeleton.fill(data).points[index]
 
-    def precondition(self, x: jax.Array, w: jax.Array, data: Data) -> jax.Array:
-        assert self._precondition is not None
+    def precondition(self, x: jax.Array, data: Data, w: jax.Array) -> jax.Array:
         return ravel(self._precondition(x, data, w), self.dtype)
 
     def _add_block(self, index: int, name: str, data: Data) -> None:

@@ -6,6 +6,8 @@ except ModuleNotFoundError as error:
     raise ImportError("trsqp_torch needs PyTorch: install the extra, trsqp[torch]") from error
 
 from trsqp.adapter import between, pointwise
+from trsqp_torch._layout import write_back
+from trsqp_torch._minimize import minimize
 from trsqp_torch._problem import Problem
 
-__all__ = ["Problem", "between", "pointwise"]
+__all__ = ["Problem", "between", "minimize", "pointwise", "write_back"]

@@ -4,13 +4,31 @@ Plain autograd has less overhead than `torch.func`, and takes Python control flo
 functions as they are. A result without a graph is constant, and its derivatives are zero.
 """
 
+import functools
 from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 BATCH = 128  # products taken at once; each holds a copy of the function's intermediate values
 LOOPED = 4  # up to this many products, a loop is faster than batching
+
+
+def recording(function: Callable[P, T]) -> Callable[P, T]:
+    """Runs the function with autograd on, whatever mode its caller is in."""
+
+    @functools.wraps(function)
+    def recorded(*args: P.args, **kwargs: P.kwargs) -> T:
+        if torch.is_grad_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.enable_grad():
+            return function(*args, **kwargs)
+
+    return recorded
 
 
 def pull(values: Tensor, x: Tensor, w: Tensor | None = None, *, record: bool = False) -> Tensor:

@@ -16,21 +16,23 @@ T = TypeVar("T")
 
 class TensorLayout(Layout):
     @classmethod
-    def of(cls, nest: Nest) -> "TensorLayout":
+    def of(cls, nest: Nest, device: torch.device) -> "TensorLayout":
         shapes = {path: tuple(tensor.shape) for path, tensor in leaves(nest)}
-        return cls(shapes, functools.partial(refill, map_leaves(lambda _: ..., nest)))
+        return cls(shapes, functools.partial(refill, map_leaves(lambda _: ..., nest)), place=device)
 
     @staticmethod
     def children(node: Nest) -> Mapping[Any, Nest] | None:
         return adapter.children(node)
 
     def split(self, vector: Any) -> Sequence[Tensor]:
-        if isinstance(vector, np.ndarray):
-            vector = torch.tensor(vector, device="cpu")
+        vector = self.native(vector)
         # One `split` has one concatenation for its derivative, where slices have a padding each.
         parts = [vector] if len(self.sizes) == 1 else vector.split(self.sizes)
         pairs = zip(parts, self.shapes.values(), strict=True)
         return [part if len(shape) == 1 else part.reshape(shape) for part, shape in pairs]
+
+    def native(self, array: Any) -> Tensor:
+        return array if isinstance(array, Tensor) else torch.tensor(array, device=self.place)
 
 
 class Variables:
@@ -42,8 +44,8 @@ class Variables:
             lambda leaf: _trainable(leaf) if isinstance(leaf, nn.Module) else leaf, x0
         )
         tensors = _as_tensors(nest)
-        self.layout = TensorLayout.of(refill(nest, tensors))
         self.start = ravel(tensors).detach().clone()
+        self.layout = TensorLayout.of(refill(nest, tensors), self.start.device)
         self._modules = [leaf for _, leaf in leaves(x0) if isinstance(leaf, nn.Module)]
         self._host = _Host(self._modules) if self._modules else None
         self._names = [list(_trainable(module)) for module in self._modules]

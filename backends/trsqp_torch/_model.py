@@ -119,6 +119,17 @@ class Model:
             else Pointwise(block, statement.args, variables)
             for block in statement.blocks
         ]
+        self._statement = statement
+
+    def precondition(self, x: Tensor, w: Tensor) -> Tensor:
+        preconditioner, args = self._statement.preconditioner, self._statement.args
+        assert preconditioner is not None
+        image = self.variables.call(lambda nest: preconditioner(nest, w, *args), x.detach())
+        if image.shape != w.shape:
+            raise ValueError(
+                f"preconditioner returns shape {tuple(image.shape)}; it must have shape ({len(w)},)"
+            )
+        return image.detach().to(w)
 
     def evaluate(self, functions: list[Function], x: Tensor) -> list[Tensor]:
         """The values of each function, as a vector."""

@@ -1,19 +1,90 @@
 """PyTorch functions, tensors and modules as a `trsqp.Problem`."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from trsqp import Operator
 from trsqp.adapter import AutodiffProblem, JacobianKind, Nest, Statement
-from trsqp_torch._autodiff import pull, rows, transposed
-from trsqp_torch._layout import TensorLayout, Variables
+from trsqp_torch._autodiff import pull, recording, rows, transposed
+from trsqp_torch._inspection import inspect
+from trsqp_torch._layout import Variables
 from trsqp_torch._model import Model
 
 
-class Problem(AutodiffProblem):
+class RecordedProblem(AutodiffProblem):
+    """Each evaluation records a graph of its own. Only an `Operator` keeps one alive."""
+
+    @recording
+    def __init__(self, statement: Statement, x0: Nest, on_device: bool | None) -> None:
+        if statement.jacobian == "sparse":
+            raise ValueError(
+                "jacobian='sparse' needs the JAX adapter; for a large problem in PyTorch, "
+                "pass jacobian='operator'"
+            )
+        variables = Variables(x0)
+        self.model = Model(statement, variables)
+        self.rows, self.has_parameters = inspect(self.model, statement)
+        start = variables.start
+        if not (start.device.type != "cpu" if on_device is None else on_device):
+            start = start.cpu().numpy()
+        limits = statement.limits(variables.layout, self.rows)
+        super().__init__(variables.layout, self.rows, start, limits)
+        self._is_operator = statement.jacobian == "operator"
+        self._has_preconditioner = statement.preconditioner is not None
+        if not self._is_operator:
+            self._require_room("Pass jacobian='operator', which needs only its products.")
+
+    @recording
+    def _values(self, x: Any) -> tuple[Tensor, Tensor]:
+        f, c = self.model.values(self._leaf(x))
+        return f.detach(), c.detach()
+
+    @recording
+    def _derivatives(self, x: Any) -> tuple[Tensor, Any]:
+        x = self._leaf(x)
+        if not self._is_operator:
+            return self.model.dense_derivatives(x)
+        f, c = self.model.values(x)
+        forward = cache(partial(recording(transposed), c, x))  # many callers need only Jᵀ
+        return pull(f, x), Operator(
+            self._shape,
+            lambda v: self._product(*forward(), v),
+            partial(self._product, c, x),
+            preconditioner=partial(self._precondition, x) if self._has_preconditioner else None,
+        )
+
+    @recording
+    def _hessian(self, x: Any, multipliers: Any) -> Any:
+        x = self._leaf(x)
+        f, c = self.model.values(x)
+        gradient = pull(f + c @ self._tensor(multipliers), x, record=True)
+        if self._is_small:
+            return rows(gradient, x)
+        return Operator((len(x), len(x)), partial(self._product, gradient, x))
+
+    def _product(self, values: Tensor, x: Tensor, w: Any) -> Tensor:
+        return pull(values, x, self._tensor(w))
+
+    def _precondition(self, x: Tensor, w: Any) -> Tensor:
+        return self.model.precondition(x, self._tensor(w))
+
+    def _tensor(self, v: Any) -> Tensor:
+        return self._variables.native(v)
+
+    def _leaf(self, x: Any) -> Tensor:
+        return (x.detach().clone() if isinstance(x, Tensor) else self._tensor(x)).requires_grad_()
+
+
+class Problem(RecordedProblem):
+    """The problem behind `minimize`, for `trsqp.solve` and `trsqp.Solver`.
+
+    It takes the arguments of `minimize`, and works on flat vectors: start from its `x0`, and get
+    tensors back with `unflatten`.
+    """
+
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -30,39 +101,4 @@ class Problem(AutodiffProblem):
         statement = Statement(
             fun, args, constraints, inequalities, bounds, jacobian, preconditioner
         )
-        variables = Variables(x0)
-        self._model = model = Model(statement, variables)
-        values = variables.call(lambda nest: [b(nest) for b in model.blocks], variables.start)
-        start = variables.start if on_device else variables.start.numpy()
-        super().__init__(statement, variables.layout, [TensorLayout.of(v) for v in values], start)
-
-    @torch.enable_grad()
-    def _values(self, x: Any) -> tuple[Tensor, Tensor]:
-        f, c = self._model.values(_leaf(x))
-        return f.detach(), c.detach()
-
-    @torch.enable_grad()
-    def _derivatives(self, x: Any) -> tuple[Tensor, Any]:
-        x = _leaf(x)
-        if self._statement.jacobian != "operator":
-            return self._model.dense_derivatives(x)
-        f, c = self._model.values(x)
-        image, w = transposed(c, x)
-        return pull(f, x), Operator(
-            self._shape,
-            lambda v: pull(image, w, torch.as_tensor(v)),
-            lambda w: pull(c, x, torch.as_tensor(w)),
-        )
-
-    @torch.enable_grad()
-    def _hessian(self, x: Any, multipliers: Any) -> Any:
-        x = _leaf(x)
-        f, c = self._model.values(x)
-        gradient = pull(f + c @ torch.as_tensor(multipliers), x, record=True)
-        if self._dense_hessian:
-            return rows(gradient, x)
-        return Operator((len(x), len(x)), lambda v: pull(gradient, x, torch.as_tensor(v)))
-
-
-def _leaf(x: Any) -> Tensor:
-    return torch.as_tensor(x).detach().requires_grad_()
+        super().__init__(statement, x0, on_device)

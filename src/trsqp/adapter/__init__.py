@@ -1,10 +1,13 @@
 """What the JAX and PyTorch adapters share. Use it to write an adapter for another framework."""
 
 from trsqp.adapter._nests import Layout, Nest, children, leaves, map_leaves, refill, spell
-from trsqp.adapter._problem import AutodiffProblem, on_host
+from trsqp.adapter._problem import AutodiffProblem
+from trsqp.adapter._result import Result, nested_callback
+from trsqp.adapter._sensitivity import solve_kkt
 from trsqp.adapter._statement import (
     Block,
     JacobianKind,
+    Limits,
     Statement,
     between,
     count_points,
@@ -16,15 +19,18 @@ __all__ = [
     "Block",
     "JacobianKind",
     "Layout",
+    "Limits",
     "Nest",
+    "Result",
     "Statement",
     "between",
     "children",
     "count_points",
     "leaves",
     "map_leaves",
-    "on_host",
+    "nested_callback",
     "pointwise",
     "refill",
+    "solve_kkt",
     "spell",
 ]

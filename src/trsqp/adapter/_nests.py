@@ -55,6 +55,7 @@ class Layout(ABC):
     shapes: Mapping[Path, tuple[int, ...]]
     rebuild: Callable[[Sequence[Array]], Nest]
     constants: Sequence[Path] = ()  # leaves that have no place in the vector
+    place: Any = None  # where the framework keeps the arrays
 
     @staticmethod
     @abstractmethod
@@ -64,6 +65,10 @@ class Layout(ABC):
     @abstractmethod
     def split(self, vector: Array) -> Sequence[Array]:
         """The framework's arrays that make up the vector, each in its shape."""
+
+    @abstractmethod
+    def native(self, array: Array) -> Array:
+        """An array of the framework, from one of its own or from NumPy's."""
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -105,9 +110,8 @@ class Layout(ABC):
             groups.setdefault(path[len(here)], []).append(path)
         for key, branch in branches.items():
             if key not in groups and self._has_leaves(branch):
-                raise ValueError(
-                    f"{spell(name, (*here, key))} matches nothing; the keys there are {list(groups)}"
-                )
+                stray = spell(name, (*here, key))
+                raise ValueError(f"{stray} matches nothing; the keys there are {list(groups)}")
         for key, paths in groups.items():
             yield from self._match(name, branches.get(key), (*here, key), paths)
 

@@ -10,10 +10,10 @@ from trsqp._arrays import Array, namespace, to_host
 from trsqp._linalg.matrices import Matrix, is_sparse
 from trsqp._linalg.memory import require_room
 from trsqp._linalg.operator import Operator
-from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
-from trsqp._problem.limits import checked_limits
 from trsqp.adapter._nests import Layout, Nest
-from trsqp.adapter._statement import Statement
+from trsqp.adapter._statement import Limits
+
+DENSE_HESSIAN = 100  # variables; with more, CG takes fewer products than the whole matrix
 
 
 class AutodiffProblem(ABC):
@@ -28,16 +28,13 @@ class AutodiffProblem(ABC):
     """
 
     def __init__(
-        self, statement: Statement, variables: Layout, rows: Sequence[Layout], x0: Array
+        self, variables: Layout, rows: Sequence[Layout], x0: Array, limits: Limits
     ) -> None:
         self.x0 = x0
-        self._statement, self._variables, self._rows = statement, variables, rows
+        self.bounds, self.constraint_bounds = limits
+        self._variables = variables
         self._shape = (sum(layout.size for layout in rows), variables.size)
-        self.bounds, self.constraint_bounds = statement.limits(variables, rows, on_host)
-        if self.bounds is not None:
-            checked_limits("bounds", *self.bounds, variables.size)
-        # Up to here the solver would build the matrix itself, product by product.
-        self._dense_hessian = variables.size <= NULL_SPACE_COLUMNS
+        self._is_small = variables.size <= DENSE_HESSIAN
         self._value_pair, self._derivative_pair = _Pair(), _Pair()
 
     def unflatten(self, x: Array) -> Nest:
@@ -93,11 +90,6 @@ class _Pair:
         if kept is not None and type(kept[0]) is type(x) and bool((kept[0] == x).all()):
             return kept[1]
         return compute(x)[1]
-
-
-def on_host(values: Any) -> np.ndarray:
-    """Limits stay in float64, so that the core can round them inwards."""
-    return to_host(values).astype(float)
 
 
 def _exported(result: Matrix, x: Array) -> Matrix:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from trsqp._arrays import Array, namespace
+from trsqp._arrays import Array, namespace, to_host
+from trsqp._problem.limits import checked_limits
 from trsqp.adapter._nests import Layout, Nest, leaves, refill, spell
 
 JacobianKind: TypeAlias = Literal["auto", "dense", "sparse", "operator"]
@@ -75,39 +76,39 @@ class Statement:
         self._equalities = len(self.blocks)
         self.blocks += _blocks("inequalities", inequalities, (None, 0.0))
 
-    def limits(self, variables: Layout, rows: Sequence[Layout], convert: Callable) -> Limits:
-        """The bounds and the constraints' limits as vectors, whose parts come from `convert`."""
+    def limits(
+        self, variables: Layout, rows: Sequence[Layout], convert: Callable | None = None
+    ) -> Limits:
+        """The bounds and the constraints' limits as vectors.
 
-        def sides(layout: Layout, name: str, pair: tuple[Nest, Nest]) -> tuple[Array, Array]:
-            return (
-                layout.flatten(f"the lower side of {name}", pair[0], -math.inf, convert),
-                layout.flatten(f"the upper side of {name}", pair[1], math.inf, convert),
-            )
+        They are checked NumPy vectors, in float64 so that the core can round them inwards. With
+        `convert` they are made of the framework's arrays instead, to be differentiated.
+        """
 
-        bounds = None if self.bounds is None else sides(variables, "bounds", self.bounds)
+        bounds = self.flat_bounds(variables, convert)
         if all(block.limits is None for block in self.blocks):
             return Limits(bounds, None)
         pairs = [
-            sides(layout, block.name, block.limits or (0.0, 0.0))
+            _flat_sides(block.name, layout, block.limits or (0.0, 0.0), convert)
             for block, layout in zip(self.blocks, rows, strict=True)
         ]
         lower, upper = (namespace(side[0]).concat(side) for side in zip(*pairs, strict=True))
         return Limits(bounds, (lower, upper))
 
+    def flat_bounds(
+        self, variables: Layout, convert: Callable | None = None
+    ) -> tuple[Array, Array] | None:
+        return self.bounds and _flat_sides("bounds", variables, self.bounds, convert)
+
+    @property
+    def sides(self) -> Nest:
+        """Every limit as it was given."""
+        return self.bounds, [block.limits for block in self.blocks]
+
     def regroup(self, values: Sequence[Nest]) -> tuple[Nest, Nest]:
         """One value for each block, nested like `constraints` and like `inequalities`."""
         constraints, inequalities = self._groups
         return refill(constraints, values), refill(inequalities, values[self._equalities :])
-
-    def ungroup(self, constraints: Nest, inequalities: Nest) -> list[Nest]:
-        """The inverse of `regroup`."""
-        values = []
-        for path, _ in leaves(self._groups):
-            value = (constraints, inequalities)
-            for key in path:
-                value = value[key]
-            values.append(value)
-        return values
 
 
 def count_points(name: str, shapes: Sequence[Sequence[int]]) -> int:
@@ -118,6 +119,20 @@ def count_points(name: str, shapes: Sequence[Sequence[int]]) -> int:
             "give arrays that share a leading axis, with one entry for each point"
         )
     return count
+
+
+def _flat_sides(
+    name: str, layout: Layout, pair: tuple[Nest, Nest], convert: Callable | None
+) -> tuple[Array, Array]:
+    make = convert or (lambda values: to_host(values).astype(float))
+    lower = layout.flatten(f"the lower side of {name}", pair[0], -math.inf, make)
+    upper = layout.flatten(f"the upper side of {name}", pair[1], math.inf, make)
+    if convert is None:
+        start = 0  # the core's check, but leaf by leaf, so that its message names the leaf
+        for path, size in zip(layout.shapes, layout.sizes, strict=True):
+            span = slice(start, start := start + size)
+            checked_limits(spell(name, path), lower[span], upper[span], size)
+    return lower, upper
 
 
 def _blocks(group: str, nest: Nest, limits: tuple[Nest, Nest] | None) -> list[Block]:

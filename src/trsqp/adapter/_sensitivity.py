@@ -1,0 +1,113 @@
+"""The linear system behind the derivative of a solution (Fiacco 1976).
+
+With the active constraints and bounds held at their limits, a solution z = (x, y, w) is a
+stationary point of Λ = f + y · (c − limit) + w · (x − bound). So ∇²Λ dz = −d(∇Λ) for any change
+in the problem's data. The frameworks supply the right side, and this module solves the system.
+"""
+
+import math
+from collections.abc import Callable
+
+from trsqp._arrays import Array, dot, epsilon, full, max_norm, namespace, norm
+from trsqp._linalg.factorisation import Factorisation, Factoriser
+from trsqp._linalg.kkt import factorise_kkt, is_factorable
+from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, row_norms, scaled
+from trsqp._problem.evaluator import Evaluator
+from trsqp._problem.limits import Limits
+from trsqp._problem.protocol import Problem
+
+SWEEPS = 10  # CG iterations for each variable; round-off spoils its finite termination
+DIRECT_FROM = 100  # variables; below this, plain CG costs less than a second factorisation
+
+
+def solve_kkt(problem: Problem, solution: Array, n: int, right_side: Array) -> Array:
+    """The dz with ∇²Λ dz = right_side, in which the multipliers of inactive limits stay zero.
+
+    It is NaN if there is none, as when the solution is not isolated. Where redundant constraints
+    allow many, it is the shortest.
+    """
+    if not max_norm(right_side):
+        return right_side
+    x, y, w = solution[:n], solution[n:-n], solution[-n:]
+    evaluator = Evaluator.of(problem, x)
+    point = evaluator.linearise(evaluator.values(x), True)
+    hessian, jacobian = evaluator.hessian(x, y), point.jacobian
+    if hessian is None or not point.has_finite_derivatives:
+        return right_side * math.nan
+    assert evaluator.rows is not None
+
+    xp, ones = namespace(x), full(n, 1.0, x)
+    curvatures = row_norms(hessian, x)
+    stiffness = curvatures + point.gradient_size / point.size
+    lengths = xp.where(point.row_norms > 0, point.row_norms, math.inf)
+    row_stiffness = row_norms(scaled(jacobian, 1 / lengths, stiffness), x) / (lengths * lengths)
+    weights = xp.where(_is_active(evaluator.rows, point.c, y, row_stiffness), 1 / lengths, 0.0)
+    free = xp.where(_is_active(evaluator.bounds, x, w, stiffness), 0.0, ones)
+    factor = Factoriser()(scaled(jacobian, weights, free))
+    # Along a direction this flat, the gradient that the solve left does not pin down x at all.
+    flat = 4 * max_norm(point.lagrangian_gradient(y) + w) / point.size
+    flat += 10 * epsilon(x) * max_norm(free * curvatures)
+
+    force, targets, pinned = right_side[:n], right_side[n:-n], (1 - free) * right_side[-n:]
+    offset = weights * (jacobian @ pinned - targets)
+    dx = pinned + free * factor.least_squares(offset)
+    load = hessian @ dx - force
+    dx = dx + free * _stationary_point(factor, scaled(hessian, free, free), free * load, flat)
+    imbalance = hessian @ dx - force
+    dy = weights * factor.multipliers(free * imbalance)
+    imbalance = imbalance + jacobian.T @ dy
+
+    tolerance = epsilon(x) ** (1 / 3)
+    is_balanced = norm(free * imbalance) <= tolerance * (norm(free * load) + norm(free * force))
+    is_feasible = norm(weights * (jacobian @ dx - targets)) <= tolerance * (norm(offset) + norm(dx))
+    change = xp.concat([dx, dy, (free - 1) * imbalance])
+    return change if is_balanced and is_feasible else change * math.nan
+
+
+def _is_active(limits: Limits, values: Array, multipliers: Array, stiffness: Array) -> Array:
+    """Whether a multiplier is more than the force that it would take to reach the limit.
+
+    A barrier method leaves neither multipliers nor distances at exactly zero. This comparison
+    does not depend on the units of the objective or of the constraint.
+    """
+    gap = abs(namespace(values).where(multipliers > 0, limits.upper, limits.lower) - values)
+    is_finite = gap < math.inf
+    pushes = abs(multipliers) > stiffness * namespace(values).where(is_finite, gap, 0.0)
+    return (limits.lower == limits.upper) | (is_finite & pushes)
+
+
+def _stationary_point(factor: Factorisation, hessian: Matrix, load: Array, flat: float) -> Array:
+    """The t in the null space at which load + H t is orthogonal to it, or the nearest one found.
+
+    Projected CG, which here goes on through negative curvature and stops at none.
+    """
+    precondition = _preconditioner(factor, hessian, load, flat)
+    t, residual = 0 * load, factor.project(load)
+    best, least, goal = t, norm(residual), 100 * epsilon(load) * norm(load)
+    direction, slope = t, math.inf
+    for _ in range(SWEEPS * load.shape[0]):
+        if least <= goal:
+            break
+        descent = precondition(residual)
+        previous, slope = slope, -dot(residual, descent)
+        direction = descent + (slope / previous) * direction
+        image = hessian @ direction
+        curvature = dot(direction, image)
+        if not (abs(curvature) > flat * dot(direction, direction) and slope):
+            break
+        t = t + (slope / curvature) * direction
+        residual = factor.project(residual + (slope / curvature) * image)
+        if (size := norm(residual)) < least:
+            best, least = t, size
+    return best
+
+
+def _preconditioner(
+    factor: Factorisation, hessian: Matrix, like: Array, flat: float
+) -> Callable[[Array], Array]:
+    """From a residual to a direction: Newton's where the matrices are explicit and large."""
+    if like.shape[0] >= DIRECT_FROM and is_factorable(hessian, factor.matrix):
+        shifted = padded_plus_diagonal(hessian, full(like.shape[0], flat, like))
+        if (newton := factorise_kkt(shifted, factor.matrix)) is not None:
+            return lambda residual: factor.project(newton(residual))
+    return lambda residual: -residual
