@@ -4,7 +4,7 @@ import math
 
 from trsqp._arrays import epsilon, max_norm
 from trsqp._driver import phases
-from trsqp._driver.iterate import Iterate, Phase
+from trsqp._driver.iterate import Controls, Iterate, Phase
 from trsqp._driver.method import Method, Outcome
 from trsqp._driver.saddle import lower_point
 from trsqp._driver.status import Status
@@ -67,16 +67,16 @@ class Course:
 
     def _optimising(self, iterate: Iterate, is_stalled: bool) -> Verdict:
         model, controls, point = iterate.model, iterate.controls, iterate.model.point
-        if point.f < controls.lowest_fun or point.size > controls.farthest_x:
-            # So far out, round-off alone violates the constraints by more than any tolerance.
-            distance = max_norm(model.weights * model.setting.rows.excess(point.c))
-            if distance <= self._tolerances.feasibility * point.size:
+        is_blocked = controls.blocked >= BLOCKED_LIMIT and self._method.rules.is_adaptive
+        # Round-off may stop the steps well before the horizon.
+        farthest = controls.farthest_x * (1e-7 if is_stalled or is_blocked else 1.0)
+        if point.f < controls.lowest_fun or point.size > farthest:
+            if self._tolerances.is_feasible_for_its_size(model):
                 return iterate, Status.UNBOUNDED
             return phases.restore(self._method, iterate), None
-        is_blocked = controls.blocked >= BLOCKED_LIMIT and self._method.rules.is_adaptive
         if is_blocked or (is_stalled and not self._tolerances.is_feasible(model)):
             return phases.restore(self._method, iterate), None
-        if not model.setting.slack and self._is_degenerate(model, controls.scale, is_stalled):
+        if not model.setting.slack and self._is_degenerate(model, controls, is_stalled):
             return phases.relax(self._method, iterate, T("slack", 0.5) * self._tolerances.feasibility), None
         if isinstance(model, BarrierModel):
             barrier = self._next_barrier(model, is_stalled)
@@ -89,13 +89,11 @@ class Course:
             return phases.restart(self._method, iterate), None
         return iterate, Status.STALLED
 
-    def _is_degenerate(self, model: Model, scale: float, is_stalled: bool) -> bool:
+    def _is_degenerate(self, model: Model, controls: Controls, is_stalled: bool) -> bool:
         if not self._tolerances.is_feasible(model) or self._tolerances.passes(model):
             return False
-        unit = self._method.unit(model.point, scale)
-        if is_stalled and max_norm(model.kkt.multipliers) > 1e4 * unit:
-            return True
-        return max_norm(model.multipliers) > T("deg", 1e7) * unit
+        limit = (1e4 if is_stalled else T("deg", 1e7)) * self._method.unit(model.point, controls.scale)
+        return max_norm(model.kkt.multipliers) > limit * controls.first_weight
 
     def _next_barrier(self, model: BarrierModel, is_stalled: bool) -> float:
         """Superlinear decrease, as in Wächter and Biegler (2006), equation 7."""
@@ -124,7 +122,8 @@ class Course:
         flat = epsilon(model.weights) ** 0.25
         if not (is_stalled or (controls.idle and model.cosine <= 1e-2 * flat)):
             return iterate, None
+        if not min(model.cosine, 10 * model.sensitivity) <= flat:
+            return iterate, Status.STALLED
         if (point := lower_point(method, iterate)) is not None:
             return phases.seek_least_violation(method, iterate, point), None
-        is_least = min(model.cosine, 10 * model.sensitivity) <= flat
-        return iterate, Status.INFEASIBLE if is_least else Status.STALLED
+        return iterate, Status.INFEASIBLE

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from trsqp._curvature import Curvature
 from trsqp._models.model import Model
 from trsqp._step.curved import CurvedSubproblem
+from trsqp._step.rules import NORMAL_SHARE
 from trsqp._step.subproblem import Subproblem
 
 
@@ -23,7 +24,9 @@ class Controls(NamedTuple):
     penalty: float
     lowest_fun: float  # at a feasible point below this the problem counts as unbounded
     farthest_x: float  # and likewise beyond this
+    first_weight: float  # the largest row weight at the start, which gives multipliers a size
     phase: int = Phase.OPTIMISE
+    normal_share: float = NORMAL_SHARE
     damping: float = 0.0  # of the latest normal step, as a guess for the next
     scale: float = 0.0  # the largest gradient so far, or 1 if that is less
     barrier: float = math.inf  # μ when restoration began

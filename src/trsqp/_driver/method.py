@@ -6,7 +6,7 @@ from typing import NamedTuple
 from trsqp._arrays import epsilon, norm
 from trsqp._curvature import Curvature, initial_curvature
 from trsqp._driver.iterate import Iterate, Phase
-from trsqp._linalg.matrices import Matrix
+from trsqp._linalg.matrices import Matrix, is_finite
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.model import Model, Setting
 from trsqp._models.restoration import RestorationModel
@@ -44,6 +44,7 @@ class Method:
         tried, radius = self._search(subproblem, iterate)
         iterate = iterate.adjusted(
             damping=tried.step.damping,
+            normal_share=self.rules.normal_share(iterate.controls.normal_share, tried.is_undefined),
             cg_iterations=iterate.controls.cg_iterations + tried.step.cg_iterations,
         )
         if tried.ratio >= ACCEPTED:
@@ -69,7 +70,7 @@ class Method:
     def _hessian(self, model: Model, curvature: Curvature | None) -> Matrix:
         if curvature is None:
             exact = self.evaluator.hessian(model.point.x, model.kkt.multipliers)
-            if exact is not None:
+            if is_finite(exact):
                 return exact
             curvature = initial_curvature(self.options, model.point.x)
         return curvature.matrix
@@ -91,10 +92,10 @@ class Method:
     def _attempt(self, subproblem: AnySubproblem, iterate: Iterate, radius: float) -> Attempt:
         model, controls = iterate.model, iterate.controls
         if not model.has_objective:
-            step = subproblem.solve(radius, controls.damping, 1.0)
+            step = subproblem.solve(radius, radius, controls.damping, 1.0)
             return attempt(self.evaluator, model, step, 1.0, self.options.corrections)
         floor = T("py", 1.1) * norm(model.multipliers) + T("pg", 1.0) * self.unit(model.point, controls.scale)
-        step = subproblem.solve(radius, controls.damping, max(controls.penalty, floor))
+        step = subproblem.solve(radius, controls.normal_share * radius, controls.damping, max(controls.penalty, floor))
         penalty = self.rules.penalty(controls.penalty, step, floor)
         return attempt(self.evaluator, model, step, penalty, self.options.corrections)
 

@@ -66,17 +66,19 @@ def first_point(
 
 def begin(method: Method, point: Point, experience: Experience | None) -> Iterate:
     horizon = 1e12 if is_single(point.x) else 1e20  # squares must not overflow
+    weights = _weights(method, point)
     controls = Controls(
         radius=1.0,
         penalty=0.0,
         lowest_fun=-horizon * max(1.0, abs(point.f)),
         farthest_x=horizon * point.size,
+        first_weight=max_norm(weights),
         scale=min(1.0, max(point.gradient_size, experience.scale if experience else 0.0)),
     )
     curvature = _first_curvature(method, point.x, experience)
-    iterate = Iterate(Model(method.setting, point, _weights(method, point)), curvature, controls)
+    iterate = Iterate(Model(method.setting, point, weights), curvature, controls)
     if not (point.is_finite and point.has_finite_derivatives):
-        return iterate.on(UndefinedModel(method.setting, point, iterate.model.weights))
+        return iterate.on(UndefinedModel(method.setting, point, weights))
     if point.gradient_size == 0 and iterate.model.violation > 0 and method.rules.is_adaptive:
         return restore(method, iterate)
     iterate = _optimise(method, iterate, point, MARGIN)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
-from trsqp._arrays import Array, is_single, max_norm
+from trsqp._arrays import Array, at_least, is_single, max_norm
+from trsqp._linalg.matrices import row_norms, scaled
 from trsqp._models.model import Model
 from trsqp._options import Options
 from trsqp._problem.evaluator import Point
@@ -48,6 +49,13 @@ class Tolerances:
 
     def is_feasible(self, model: Model) -> bool:
         return model.kkt.violation <= self.feasibility
+
+    def is_feasible_for_its_size(self, model: Model) -> bool:
+        """Far out, round-off alone breaks the tolerance. This test is relative to a row's terms."""
+        point = model.point
+        terms = row_norms(scaled(point.jacobian, 1 + 0 * point.c, point.x), point.x)
+        excess = model.setting.rows.excess(point.c)
+        return max_norm(excess / at_least(terms, 1.0)) <= self.feasibility
 
     def passes(self, model: Model) -> bool:
         """The KKT test, on the problem as stated."""

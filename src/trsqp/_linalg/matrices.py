@@ -26,9 +26,10 @@ def is_dense(matrix: Matrix) -> bool:
     return not isinstance(matrix, Operator | sparse.sparray)
 
 
-def is_finite(matrix: Matrix, like: Array) -> bool:
+def is_finite(matrix: Matrix) -> bool:
+    """An operator passes: its products are checked as they are used."""
     if isinstance(matrix, Operator):
-        matrix = matrix @ full(matrix.shape[1], 1.0, like)
+        return True
     return math.isfinite(max_norm(matrix.data if is_sparse(matrix) else matrix))
 
 

@@ -18,6 +18,7 @@ EPS = float(np.finfo(float).eps)
 RANK_LOSS_SHIFT = 1e3 * EPS  # relative to the longest row
 REFINEMENTS = 6
 REFINED = 1e-13  # a relative residual that is not worth another solve
+INCONSISTENT = 1e-2  # the part of a residual that is left when rows contradict each other
 DAMPING_TRIALS = 8
 DAMPING_TOLERANCE = 0.2  # on the step's length: each trial costs a factorisation
 
@@ -81,7 +82,13 @@ class NormalEquations:
     def least_squares(self, residual: Array, damping: float = 0.0) -> Array:
         if damping:
             return self._cast(-(self._transpose @ self._solver(damping)(residual.astype(float))))
-        return self._nearest(np.zeros(self._a.shape[1]), residual)[0]
+        origin = np.zeros(self._a.shape[1])
+        v = self._nearest(origin, residual)[0]
+        if norm(left := residual + self._a @ v) > INCONSISTENT * norm(residual):
+            # What no step can remove was divided by the shift, and its round-off spoiled v.
+            removable = residual - left - self.multipliers(self._transpose @ left)
+            v = self._nearest(origin, removable)[0]
+        return v
 
     def damping_for(self, residual: Array, radius: float, guess: float) -> float | None:
         """Newton's method on the secular equation, inside a bracket (Moré 1978, section 5)."""

@@ -44,6 +44,7 @@ class DerivativeCheck:
         return "\n".join(map(str, self.mismatches)) or "The derivatives agree with differences."
 
 
+@np.errstate(all="ignore")
 def check_derivatives(problem: Problem, x: Array) -> DerivativeCheck:
     """Check the gradient, the Jacobian and any Hessian near `x`, without leaving the bounds.
 
@@ -110,9 +111,8 @@ class _Probe:
         step = convert(direction, self.x)
         values = np.array([to_host(function(self.x + k * step)) for k in (-2, -1, 1, 2)], float)
         near, far = (values[2] - values[1]) / 2, (values[3] - values[0]) / 4
-        with np.errstate(invalid="ignore"):
-            given = to_host(matrix @ step)
-            # Two step sizes show the truncation error; the rest is round-off.
-            error = 4 * abs(near - far) + 100 * self._eps * abs(values).max(axis=0, initial=0)
-            error += self._eps ** (1 / 3) * (abs(near) + 1e-3 * abs(direction).max())
-            return given, near, np.flatnonzero(~(abs(given - near) <= error))
+        given = to_host(matrix @ step)
+        # Two step sizes show the truncation error; the rest is round-off.
+        error = 4 * abs(near - far) + 100 * self._eps * abs(values).max(axis=0, initial=0)
+        error += self._eps ** (1 / 3) * (abs(near) + 1e-3 * abs(direction).max())
+        return given, near, np.flatnonzero(~(abs(given - near) <= error))

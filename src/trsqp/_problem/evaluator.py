@@ -10,8 +10,7 @@ import numpy as np
 from array_api_compat import is_torch_array
 
 from trsqp._arrays import Array, max_norm, norm
-from trsqp._linalg.matrices import Matrix, is_finite, row_norms
-from trsqp._linalg.operator import Operator
+from trsqp._linalg.matrices import Matrix, row_norms
 from trsqp._problem.checks import as_matrix, as_scalar, as_vector
 from trsqp._problem.limits import Limits
 from trsqp._problem.protocol import Problem
@@ -123,12 +122,10 @@ class Evaluator:
         jacobian = as_matrix("the Jacobian", problem.jacobian(lend(x)), (m, n), x)
         return Point(x, values.f, values.c, gradient, jacobian)
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix | None:
-        """None if it is not finite."""
+    def hessian(self, x: Array, multipliers: Array) -> Matrix:
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)
         value = self._problem.hessian(lend(x), lend(multipliers))  # type: ignore[attr-defined]
-        matrix = as_matrix("the Hessian", value, (x.shape[0],) * 2, x)
-        return matrix if isinstance(matrix, Operator) or is_finite(matrix, x) else None
+        return as_matrix("the Hessian", value, (x.shape[0],) * 2, x)
 
 
 def lend(v: Array) -> Array:

@@ -50,7 +50,7 @@ class Differences:
             return self._matrix(self._quotients(function, x, 1j * step, 0 * value), x)
         rough, above, below = self.is_rough(precise), self.upper - x, x - self.lower
         entries = self._entries(function, x, value, step, above, below, rough)
-        for room in ((0 * above, below), (above, 0 * below)):
+        for room in ((np.zeros_like(above), below), (above, np.zeros_like(below))):
             # The function may end at an edge that no bound states: look to one side only.
             if not np.isfinite(entries).all():
                 retried = self._entries(function, x, value, step, *room, rough)

@@ -20,6 +20,11 @@ class Attempt(NamedTuple):
     ratio: float
     is_lost_in_noise: bool
 
+    @property
+    def is_undefined(self) -> bool:
+        """Whether the step left the functions' domain."""
+        return self.ratio == -math.inf and self.trial is not None
+
 
 def ratio_of(actual: float, predicted: float, noise: float) -> float:
     """Near 1 when round-off swamps both reductions, and −∞ when either is not a number."""

@@ -29,7 +29,7 @@ class CurvedSubproblem:
         hessian = matrix.T @ matrix + model.violation * curvature
         self._problem = ReducedEigenproblem(basis, hessian)
 
-    def solve(self, radius: float, damping_guess: float, penalty: float) -> Step:
+    def solve(self, radius: float, normal_radius: float, damping_guess: float, penalty: float) -> Step:
         model = self._model
         aim, is_cut, _ = self._problem.solve(self._gradient, radius, 0.0)
         p = aim

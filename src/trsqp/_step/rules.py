@@ -7,6 +7,8 @@ from trsqp._tune import T
 
 ACCEPTED = 1e-8  # η_low: the least ratio of actual to predicted reduction
 GOOD = T("good", 0.75)
+NORMAL_SHARE = T("nu", 0.8)  # ν: the normal step leaves the rest of the radius to the tangential one
+LEAST_NORMAL_SHARE = 0.1
 PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
 
 
@@ -24,6 +26,10 @@ class AdaptiveRules:
         if previous > floor:
             relaxed = floor + T("decay", 0.5) * (previous - floor)
         return max(relaxed, T("pmul", 1.0) * least_penalty(step))
+
+    def normal_share(self, share: float, is_undefined: bool) -> float:
+        """The normal step is blind to the edge of the objective's domain, so there it gives way."""
+        return max(LEAST_NORMAL_SHARE, share / 2) if is_undefined else min(NORMAL_SHARE, 1.2 * share)
 
     def radius(self, radius: float, step: Step, ratio: float) -> float:
         if ratio >= GOOD:
@@ -43,6 +49,9 @@ class PaperRules:
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:
         return max(previous, least_penalty(step))
+
+    def normal_share(self, share: float, is_undefined: bool) -> float:
+        return NORMAL_SHARE
 
     def radius(self, radius: float, step: Step, ratio: float) -> float:
         if ratio < ACCEPTED:

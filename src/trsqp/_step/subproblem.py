@@ -11,7 +11,6 @@ from trsqp._step.normal import NormalProblem
 from trsqp._step.tangential import TangentialStep, tangential_problem
 from trsqp._tune import T
 
-NORMAL_SHARE = T("nu", 0.8)  # ν: the normal step leaves the rest of the radius to the tangential one
 NORMAL_BOX_SHARE = T("nbox", 0.9)
 
 
@@ -38,13 +37,12 @@ class Subproblem:
             # The same on the null space as the objective's gradient, but with less to cancel.
             self._gradient = model.gradient + model.factor.matrix.T @ model.multipliers
 
-    def solve(self, radius: float, damping_guess: float, penalty: float) -> Step:
-        share = 1.0 if self._hessian is None else NORMAL_SHARE
-        normal = self.normal.solve(share * radius, damping_guess)
+    def solve(self, radius: float, normal_radius: float, damping_guess: float, penalty: float) -> Step:
+        normal = self.normal.solve(normal_radius, damping_guess)
         tangential = self._tangent(normal.v, radius)
         aim = p = normal.v + tangential.t
         if (box := self.model.box) is not None and not box.contains(aim):
-            p = self._confine(normal.v, tangential.t, box, radius, penalty)
+            p = self._confine(normal.v, tangential.t, box, radius, normal_radius, penalty)
         linearised = self.normal.linearised(p)
         progress = self.model.violation - norm(linearised)
         is_cut = (normal.is_cut or tangential.is_cut) and p is aim
@@ -62,14 +60,14 @@ class Subproblem:
             return 0.0
         return dot(self.model.gradient + 0.5 * (self._hessian @ p), p)
 
-    def _confine(self, v: Array, t: Array, box: Box, radius: float, penalty: float) -> Array:
+    def _confine(self, v: Array, t: Array, box: Box, radius: float, normal_radius: float, penalty: float) -> Array:
         if self._hessian is None:
             return self.normal.confine(v, box, radius)
         whole = v + t
         candidates = [box.reach(0 * whole, whole) * whole] if T("cwhole", 1) else []
         inner = box.shrunk(NORMAL_BOX_SHARE)
         if not inner.contains(v):
-            v = self.normal.confine(v, inner, NORMAL_SHARE * radius)
+            v = self.normal.confine(v, inner, normal_radius)
             t = self._tangent(v, radius).t
         first = box.reach(v, t)
         candidates += [v + first * t]

@@ -1,0 +1,38 @@
+# `make demo` and `make test` each set up what they need, in a virtual environment of their own.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint benchmark-tools clean
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/hanging_chain.py
+	$(BIN)/trsqp-pinn train transport --beta 30 --time-limit 25 --out build/demo --overwrite
+
+# One BLAS thread for each worker: the tests' matrices are small.
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark-tools: $(VENV)/.dev
+	$(BIN)/python -m pip install -q --group benchmarks
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(VENV)/.pip:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q "pip>=25.1"
+	touch $@
+
+$(VENV)/.demo: pyproject.toml $(VENV)/.pip
+	$(BIN)/python -m pip install -q -e ".[pinn]"
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(VENV)/.pip
+	$(BIN)/python -m pip install -q --group dev -e ".[pinn,torch]"
+	touch $@

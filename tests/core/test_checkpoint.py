@@ -1,0 +1,126 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import array_api_strict
+import numpy as np
+import pytest
+from core.problems import CurvedValley, Sphere, Valley, problem
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from trsqp import Options, Solver, Status
+
+
+def sparse_valley():
+    p = CurvedValley()
+    p.jacobian = lambda x: sparse.csr_array(2 * x[None])
+    return p
+
+
+def cusp():
+    return problem(
+        lambda x: x[0] + x[1] ** 2,
+        lambda x: np.array([1, 2 * x[1]]),
+        lambda x: [x[0] ** 3 - x[1] ** 2],
+        lambda x: [3 * x[0] ** 2, -2 * x[1]],
+        x0=np.array([2.0, 1.0]),
+    )
+
+
+RUNS = {
+    "dense": (Valley(), Options()),
+    "limited": (Valley(), Options(hessian="bfgs", memory=3, max_iterations=25)),
+    "exact": (CurvedValley(), Options()),
+    "sparse": (sparse_valley(), Options()),
+    "paper": (Valley(), Options.paper(max_iterations=25)),
+    "barrier": (Valley(bounds=(-2, 0.8), constraint_bounds=(-1, 0)), Options()),
+    "infeasible": (Valley(constraint_bounds=(-9, -9)), Options()),
+    "degenerate": (cusp(), Options()),
+}
+
+
+def untimed(result):
+    return [replace(record, seconds=0) for record in result.history]
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_resuming_at_every_iteration_equals_an_unbroken_run(run, tmp_path):
+    (p, options), path = RUNS[run], tmp_path / "run.ckpt"
+    solver = Solver(p, options=options)
+    state = solver.init(p.x0)
+    unbroken = solver.run(state)
+    while state.status is None:
+        solver.step(state).save(path)
+        state = Solver(p, options=options).load(path)
+    resumed = solver.result(state)
+    assert untimed(resumed) == untimed(unbroken)
+    assert_array_equal(resumed.x, unbroken.x)
+    for name in ("status", "nfev", "njev", "nhev"):
+        assert getattr(resumed, name) == getattr(unbroken, name)
+    assert [file.name for file in tmp_path.iterdir()] == ["run.ckpt"]
+
+
+@pytest.mark.parametrize("run", ["dense", "limited", "barrier", "infeasible"])
+def test_files_of_format_1_still_open(run):
+    p, options = RUNS[run]
+    solver = Solver(p, options=replace(options, max_iterations=1000))
+    state = solver.load(Path(__file__).with_name("checkpoints") / f"{run}-1.npz")
+    assert state.nit > 0
+    assert state.fun == pytest.approx(p.objective(state.x))
+    assert solver.run(state).status is (Status.INFEASIBLE if run == "infeasible" else Status.SUCCESS)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    solver = Solver(Sphere())
+    solver.step(solver.init(np.ones(3))).save(tmp_path / "saved")
+    return tmp_path / "saved"
+
+
+def test_loading_into_another_array_library(saved):
+    solver, like = Solver(Sphere()), array_api_strict.zeros(3)
+    result = solver.run(solver.load(saved, like=like))
+    assert type(result.x) is type(like)
+    assert_allclose(np.asarray(result.x), Sphere().answer, atol=1e-6)
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    def full_disk(file, **entries):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        Solver(Sphere()).init(np.ones(3)).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.99])
+def test_a_truncated_file(saved, kept):
+    whole = saved.read_bytes()
+    saved.write_bytes(whole[: int(kept * len(whole))])
+    with pytest.raises(ValueError, match="cut short"):
+        Solver(Sphere()).load(saved)
+
+
+@pytest.mark.parametrize("entries", [{"x": [1.0]}, {"header": "[1]"}, {"header": np.array({}, object)}])
+def test_a_foreign_archive(tmp_path, entries):
+    np.savez(tmp_path / "other.npz", **entries)
+    with pytest.raises(ValueError, match="not a trsqp checkpoint"):
+        Solver(Sphere()).load(tmp_path / "other.npz")
+
+
+def test_a_later_format(tmp_path):
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "trsqp checkpoint", "version": 99}))
+    with pytest.raises(ValueError, match="version 99; upgrade"):
+        Solver(Sphere()).load(tmp_path / "new.npz")
+
+
+def test_another_problems_checkpoint(saved):
+    with pytest.raises(ValueError, match="belongs to another problem"):
+        Solver(Valley(3)).load(saved)
+    with pytest.raises(ValueError, match="holds 3 variables"):
+        Solver(Sphere(4)).load(saved, like=np.ones(4))

@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from core.problems import as_operator, generators
+from hypothesis import given
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from trsqp._linalg import sparse_cholesky
+from trsqp._linalg.cholesky import DenseGram
+from trsqp._linalg.factorisation import Factoriser
+from trsqp._linalg.kkt import factorise_kkt
+from trsqp._linalg.normal_equations import NormalEquations
+
+EXPLICIT = {
+    "svd": lambda a: Factoriser()(a),
+    "cholesky": lambda a: NormalEquations(a, DenseGram),
+    "sparse": lambda a: Factoriser()(sparse.csr_array(a)),
+}
+FACTORS = EXPLICIT | {"operator": lambda a: Factoriser()(as_operator(a))}
+
+
+def matrix_of_any_rank(rng):
+    m, n = rng.integers(1, 9, 2)
+    rank = rng.integers(1, min(m, n) + 1)
+    left, right = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (m, n))
+    return left * rng.uniform(0.1, 1, rank) @ right.T
+
+
+def assert_solves(factor, a, rng):
+    inverse, g = np.linalg.pinv(a, 1e-10), rng.normal(size=a.shape[1])
+    assert_allclose(factor.project(g), g - inverse @ (a @ g), atol=1e-7)
+    assert_allclose(a.T @ factor.multipliers(g), -inverse @ (a @ g), atol=1e-7)
+    assert_allclose(factor.least_squares(a @ g), -inverse @ (a @ g), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", FACTORS)
+@given(generators)
+def test_operations_agree_with_the_pseudoinverse(kind, rng):
+    a = matrix_of_any_rank(rng)
+    assert_solves(FACTORS[kind](a), a, rng)
+
+
+@pytest.mark.parametrize("kind", FACTORS)
+@given(generators)
+def test_inconsistent_rows_get_the_least_squares_step(kind, rng):
+    a = matrix_of_any_rank(rng)
+    residual = rng.normal(size=a.shape[0])
+    assert_allclose(FACTORS[kind](a).least_squares(residual), -np.linalg.pinv(a, 1e-10) @ residual, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", EXPLICIT)
+@given(generators)
+def test_damping_gives_the_wanted_length(kind, rng):
+    a = matrix_of_any_rank(rng)
+    factor, residual = EXPLICIT[kind](a), a @ rng.normal(size=a.shape[1])
+    radius = rng.uniform(0.01, 0.5) * np.linalg.norm(factor.least_squares(residual))
+    damping = factor.damping_for(residual, radius, 0.0)
+    step = factor.least_squares(residual, damping)
+    assert np.linalg.norm(step) == pytest.approx(radius, rel=0.2)
+    assert_allclose(a.T @ (residual + a @ step), -damping * step, atol=1e-10)
+
+
+def chain(m):
+    return sparse.diags_array([2.0, -1.0], offsets=[0, 1], shape=(m, m + 1)).toarray()
+
+
+def scattered(rng, m=700):
+    return (sparse.random_array((m, m + 50), density=2.5 / m, rng=rng) + sparse.eye_array(m, m + 50)).toarray()
+
+
+PATTERNS = {
+    "band in disguise": (lambda rng: rng.permutation(chain(300)), sparse_cholesky.BandedGram),
+    "no band": (scattered, sparse_cholesky.SupernodalGram),
+    "dense column": (lambda rng: np.c_[chain(300), rng.normal(size=300)], sparse_cholesky.BorderedGram),
+    "dense row": (lambda rng: np.r_[chain(300)[:-5], rng.normal(size=(1, 301)) / 9], sparse_cholesky.BorderedGram),
+}
+
+
+@pytest.mark.parametrize("repeats", [0, 2])
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_each_sparse_pattern_gets_its_own_method(pattern, repeats):
+    rng, (make, gram) = np.random.default_rng(0), PATTERNS[pattern]
+    a = make(rng)
+    a = np.r_[a, a[[0, -1][:repeats]]]
+    assert isinstance(sparse_cholesky.SparseGrams()(sparse.csr_array(a)), gram)
+    assert_solves(EXPLICIT["sparse"](a), a, rng)
+
+
+def test_a_pattern_is_analysed_once_and_again_when_it_changes(monkeypatch):
+    analysed, analyse = [], sparse_cholesky._analyse
+    monkeypatch.setattr(sparse_cholesky, "_analyse", lambda p: analysed.append(p) or analyse(p))
+    rng, factorise, a = np.random.default_rng(0), Factoriser(), chain(40)
+    for matrix, count in ((a, 1), (3 * a, 1), (a + np.eye(40, 41, 7), 2)):
+        assert_solves(factorise(sparse.csr_array(matrix)), matrix, rng)
+        assert len(analysed) == count
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@given(generators)
+def test_the_kkt_solve_minimises_on_the_null_space(kind, rng):
+    a, root, g = rng.normal(size=(2, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
+    hessian = root @ root.T + np.eye(6)
+    t = factorise_kkt(kind(hessian), kind(a))(g)
+    assert_allclose(a @ t, 0, atol=1e-10)
+    assert_allclose(Factoriser()(a).project(g + hessian @ t), 0, atol=1e-9)
