@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from trsqp.adapter import Nest
+from trsqp.adapter import Nest, Patterns
 from trsqp_jax._autodiff import (
     NO_SUCH_MODE,
     Map,
@@ -19,6 +19,7 @@ from trsqp_jax._autodiff import (
     pullback,
     pushforward,
 )
+from trsqp_jax._host import jit
 from trsqp_jax._model import Data, Model, Skeleton
 
 CACHED_MODELS = 32
@@ -28,14 +29,18 @@ class Kernels:
     """Each is compiled at its first call, and freed with this object."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
-        self.values = _compiled(_values, model)
-        self.dense_derivatives = _compiled(_dense_derivatives, model)
-        self.linear_maps = _compiled(_linear_maps, model)
-        self.dense_hessian = _compiled(_dense_hessian, model)
-        self.hessian_map = _compiled(_hessian_map, model)
-        self.precondition = _compiled(Model.precondition, model)
-        self.apply = jax.jit(lambda linear, v: linear(v))
+        def compiled(function: Callable[..., Any], shardings: Any) -> Callable[..., Any]:
+            return jit(functools.partial(function, model), out_shardings=shardings)
+
+        self.model, whole = model, model.replicated
+        self.patterns = Patterns()
+        self.values = compiled(_values, whole)
+        self.dense_derivatives = compiled(_dense_derivatives, whole)
+        self.linear_maps = compiled(_linear_maps, (whole, None, None))
+        self.dense_hessian = compiled(_dense_hessian, whole)
+        self.hessian_map = compiled(_hessian_map, None)
+        self.precondition = compiled(Model.precondition, whole)
+        self.apply = jit(lambda linear, v: linear(v), out_shardings=whole)
 
 
 def kernels_for(
@@ -60,10 +65,6 @@ def _slot(skeleton: Skeleton) -> list[Kernels]:
     return []
 
 
-def _compiled(function: Callable[..., Any], model: Model) -> Callable[..., Any]:
-    return jax.jit(functools.partial(function, model))
-
-
 def _values(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
     return model.objective(x, data), model.constraints(x, data)
 
@@ -72,7 +73,7 @@ def objective_gradient(model: Model, x: jax.Array, data: Data) -> jax.Array:
     return gradient(lambda x: model.objective(x, data), x)
 
 
-def lagrangian_gradient(model: Model, multipliers: jax.Array, data: Data) -> Map:
+def _lagrangian_gradient(model: Model, multipliers: jax.Array, data: Data) -> Map:
     return lambda x: gradient(lambda x: model.lagrangian(x, multipliers, data), x)
 
 
@@ -107,9 +108,9 @@ def _linear_maps(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, Map
     return objective_gradient(model, x, data), push, pull
 
 
-def hessian_product(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> Map:
+def _hessian_product(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> Map:
     try:
-        return pushforward(lagrangian_gradient(model, multipliers, data), x)
+        return pushforward(_lagrangian_gradient(model, multipliers, data), x)
     except NO_SUCH_MODE as error:
         raise TypeError(
             f"JAX cannot take second derivatives of these functions: {str(error).splitlines()[0]} "
@@ -118,8 +119,10 @@ def hessian_product(model: Model, x: jax.Array, multipliers: jax.Array, data: Da
 
 
 def _dense_hessian(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> jax.Array:
-    return images(hessian_product(model, x, multipliers, data), jnp.arange(x.size), x.size, x.dtype)
+    return images(
+        _hessian_product(model, x, multipliers, data), jnp.arange(x.size), x.size, x.dtype
+    )
 
 
 def _hessian_map(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> Map:
-    return portable(hessian_product(model, x, multipliers, data), model.n, model.dtype)
+    return portable(_hessian_product(model, x, multipliers, data), model.n, model.dtype)

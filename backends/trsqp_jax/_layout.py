@@ -97,7 +97,7 @@ def as_variables(x0: Nest) -> tuple[Nest, np.dtype]:
 
 def ravel(arrays: Sequence[Any], dtype: Any, leading: tuple[int, ...] = (), xp: Any = jnp) -> Any:
     """The arrays as one vector, or as one for each index of their `leading` axes."""
-    parts = [xp.reshape(a, (*leading, math.prod(a.shape[len(leading) :]))) for a in arrays]
+    parts = [xp.reshape(a, (*leading, math.prod(np.shape(a)[len(leading) :]))) for a in arrays]
     return xp.concatenate(parts, axis=-1).astype(dtype) if parts else xp.zeros((*leading, 0), dtype)
 
 

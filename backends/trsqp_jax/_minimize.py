@@ -11,6 +11,7 @@ from trsqp import adapter
 from trsqp.adapter import JacobianKind, Nest, Statement, nested_callback
 from trsqp_jax._layout import is_traced
 from trsqp_jax._problem import CompiledProblem, prepare
+from trsqp_jax._sharding import automatic_axes
 from trsqp_jax._transformed import Task, transformable
 
 DEFAULTS = trsqp.Options()
@@ -33,6 +34,7 @@ class Result(adapter.Result):
 _LEAVES = [f.name for f in fields(Result) if f.name not in UNTRACED and f.name[0] != "_"]
 
 
+@automatic_axes()
 def minimize(
     fun: Callable[..., Any],
     x0: Nest,

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from trsqp.adapter import Nest, Statement, count_points
 from trsqp_jax._layout import X64_CURE, TreeLayout, is_downcast, is_floating, ravel
+from trsqp_jax._sharding import automatic, replicated
 
 Data: TypeAlias = Sequence[Any]  # every array that may change from one solve to the next
 
@@ -26,7 +27,7 @@ TRACING_ERRORS = (
 class Inputs(NamedTuple):
     """All that the compiled functions depend on."""
 
-    constants: Nest  # x0, with an empty array in the place of each variable
+    constants: Nest  # x0, with a marker in the place of each variable
     args: tuple[Any, ...]
     fun: Callable[..., Any]
     functions: list[Callable[..., Any]]
@@ -44,6 +45,7 @@ class Skeleton:
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
     x64: bool
+    replicated: Any  # the sharding of the solver's vectors, if the data are sharded
 
     def fill(self, data: Data) -> Inputs:
         leaves = list(data[: len(self.types)])
@@ -66,7 +68,7 @@ def dissect(statement: Statement, x0: Nest, dtype: np.dtype) -> tuple[Skeleton, 
         statement.preconditioner,
     )
     leaves, structure = jax.tree.flatten(inputs)
-    data = [leaf for leaf in leaves if _is_data(leaf)]
+    data = [automatic(leaf) for leaf in leaves if _is_data(leaf)]
     if any(map(is_downcast, data)):
         message = f"args or points hold a float64 array, but JAX's 64-bit mode is off. {X64_CURE}"
         warnings.warn(message, stacklevel=4)
@@ -77,6 +79,7 @@ def dissect(statement: Statement, x0: Nest, dtype: np.dtype) -> tuple[Skeleton, 
         tuple(leaf.shape for leaf in jax.tree.leaves(x0) if is_floating(leaf)),
         dtype,
         jax.enable_x64.value,
+        replicated([*data, *jax.tree.leaves(x0)]),
     )
     return skeleton, data
 
@@ -94,7 +97,7 @@ class Model:
     """
 
     def __init__(self, skeleton: Skeleton, names: Sequence[str], x0: Nest, data: Data) -> None:
-        self.dtype = skeleton.dtype
+        self.dtype, self.replicated = skeleton.dtype, skeleton.replicated
         self.captured: list[Any] = []
         self._skeleton = skeleton
         self._split = TreeLayout.of(jax.tree.map(_blank, x0)).split

@@ -1,6 +1,7 @@
 """JAX functions and pytrees as a `trsqp.Problem`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from trsqp.adapter import AutodiffProblem, JacobianKind, Limits, Nest, Statement
 from trsqp_jax._kernels import Kernels, kernels_for
 from trsqp_jax._layout import TreeLayout, as_variables, is_floating, is_traced, ravel
 from trsqp_jax._model import Data, dissect
-from trsqp_jax._sparse import SparseDerivatives, sparse_derivatives
+from trsqp_jax._sharding import automatic
 
 
 class Operands(NamedTuple):
@@ -32,7 +33,7 @@ def prepare(
     kernels, data = kernels_for(skeleton, [block.name for block in statement.blocks], x0, data)
     variables, arrays = TreeLayout.of(x0), list(filter(is_floating, jax.tree.leaves(x0)))
     if is_traced(arrays) or (_is_accelerated(arrays) if on_device is None else on_device):
-        start = ravel(arrays, dtype)
+        start = ravel(jax.device_put(list(map(automatic, arrays)), kernels.model.replicated), dtype)
     else:
         start = ravel(jax.device_get(arrays), dtype, xp=np)
     convert = partial(jnp.asarray, dtype=dtype) if is_traced(statement.sides) else None
@@ -51,49 +52,33 @@ class CompiledProblem(AutodiffProblem):
     def __init__(
         self, kernels: Kernels, variables: TreeLayout, operands: Operands, kind: JacobianKind
     ) -> None:
-        super().__init__(variables, kernels.model.rows, operands.start, operands.limits)
-        self._kernels, self._data = kernels, jax.device_put(operands.data)
-        self._is_operator = kind == "operator"
-        self._sparse: SparseDerivatives | None = None
-        if kind == "sparse" and not isinstance(self.x0, np.ndarray):
-            raise ValueError("jacobian='sparse' is factorised on the host: pass on_device=False")
-        if kind in ("auto", "sparse") and isinstance(self.x0, np.ndarray):
-            inside = self.x0 if self.bounds is None else np.clip(self.x0, *self.bounds)
-            inside = inside.astype(self.x0.dtype)
-            self._sparse = sparse_derivatives(kernels, inside, self._data, kind == "sparse")
-        if self._sparse is None and not self._is_operator:
-            self._require_room(
-                "Pass jacobian='sparse' if each constraint involves few variables, "
-                "or else jacobian='operator'."
-            )
+        start, data, limits = operands
+        super().__init__(variables, kernels.model.rows, start, limits, kind, kernels.patterns)
+        self._kernels, self._data = kernels, jax.device_put(data)
 
-    def _values(self, x: Any) -> tuple[Any, Any]:
+    def _values(self, x: Any) -> tuple[jax.Array, jax.Array]:
         return self._kernels.values(x, self._data)
 
-    def _derivatives(self, x: Any) -> tuple[Any, Any]:
-        kernels, data = self._kernels, self._data
-        if self._sparse is not None:
-            return self._sparse.first(x, data)
-        if not self._is_operator:
-            return kernels.dense_derivatives(x, data)
-        gradient, push, pull = kernels.linear_maps(x, data)
-        precondition = (
-            partial(kernels.precondition, x, data) if kernels.model.has_preconditioner else None
-        )
+    def _gradient_and_matrix(self, x: Any) -> tuple[jax.Array, jax.Array]:
+        return self._kernels.dense_derivatives(x, self._data)
+
+    def _gradient_and_operator(self, x: Any) -> tuple[jax.Array, Operator]:
+        kernels, precondition = self._kernels, None
+        if kernels.model.has_preconditioner:
+            precondition = partial(kernels.precondition, x, self._data)
+        gradient, push, pull = kernels.linear_maps(x, self._data)
         products = partial(kernels.apply, push), partial(kernels.apply, pull)
         return gradient, Operator(self._shape, *products, preconditioner=precondition)
 
-    def _hessian(self, x: Any, multipliers: Any) -> Any:
-        kernels, data = self._kernels, self._data
-        if (
-            self._sparse is not None
-            and (matrix := self._sparse.second(x, multipliers, data)) is not None
-        ):
-            return matrix
-        if self._is_small:
-            return kernels.dense_hessian(x, multipliers, data)
-        linear = kernels.hessian_map(x, multipliers, data)
-        return Operator((x.size, x.size), partial(kernels.apply, linear))
+    def _dense_hessian(self, x: Any, multipliers: Any) -> jax.Array:
+        return self._kernels.dense_hessian(x, multipliers, self._data)
+
+    def _hessian_operator(self, x: Any, multipliers: Any) -> Operator:
+        linear = self._kernels.hessian_map(x, multipliers, self._data)
+        return Operator((x.size, x.size), partial(self._kernels.apply, linear))
+
+    def _allowing_nan(self) -> AbstractContextManager:
+        return jax.debug_nans(False)
 
 
 class Problem(CompiledProblem):

@@ -15,8 +15,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 import trsqp
-from trsqp.adapter import JacobianKind, Nest, solve_kkt
-from trsqp_jax._autodiff import gradient
+from trsqp.adapter import JacobianKind, solve_kkt
+from trsqp_jax._autodiff import gradient, pushforward
+from trsqp_jax._host import on_host
 from trsqp_jax._kernels import CACHED_MODELS, Kernels, objective_gradient
 from trsqp_jax._layout import TreeLayout, is_traced
 from trsqp_jax._problem import CompiledProblem, Operands
@@ -91,7 +92,7 @@ def _solve(task: Task, operands: Operands) -> Fields:
 
 
 def _staged_solve(task: Task, operands: Operands) -> Fields:
-    return _on_host(functools.partial(_solve, task), _shapes(task), operands)
+    return on_host(functools.partial(_solve, task), _shapes(task), operands)
 
 
 def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]) -> Fields:
@@ -124,11 +125,9 @@ def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]
     def solve(_: Any, right_side: jax.Array) -> jax.Array:
         shape = jax.ShapeDtypeStruct(solution.shape, solution.dtype)
         host_solve = functools.partial(_solve_kkt, task)
-        return _on_host(host_solve, shape, operands, solution, succeeded, right_side)
+        return on_host(host_solve, shape, operands, solution, succeeded, right_side)
 
-    def product(dz: jax.Array) -> jax.Array:
-        return jax.vjp(lambda z: conditions(z, moving), solution)[1](dz)[0]
-
+    product = pushforward(lambda z: conditions(z, moving), solution)
     imbalance = jax.jvp(functools.partial(conditions, solution), (moving,), (motion,))[1]
     change = jax.lax.custom_linear_solve(product, -imbalance, solve, symmetric=True)
     tangents = dict(zip(UNKNOWNS, jnp.split(change, ends), strict=True))
@@ -154,7 +153,3 @@ def _solve_kkt(
         return np.full_like(right_side, np.nan)
     n = task.kernels.model.n
     return solve_kkt(task.problem(operands._replace(start=solution[:n])), solution, n, right_side)
-
-
-def _on_host(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest:
-    return jax.pure_callback(function, shapes, *args, vmap_method="sequential")

@@ -4,8 +4,9 @@ Plain autograd has less overhead than `torch.func`, and takes Python control flo
 functions as they are. A result without a graph is constant, and its derivatives are zero.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -29,6 +30,21 @@ def recording(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return recorded
+
+
+@contextlib.contextmanager
+def second_derivatives() -> Iterator[None]:
+    """Names the cure if an operation has none."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(sign in str(error) for sign in ("is not implemented", "differentiate twice")):
+            raise
+        cause = str(error).splitlines()[0]
+        raise TypeError(
+            f"PyTorch cannot take second derivatives of these functions: {cause}. "
+            "Options(hessian='sr1') with jacobian='dense' needs none."
+        ) from error
 
 
 def pull(values: Tensor, x: Tensor, w: Tensor | None = None, *, record: bool = False) -> Tensor:

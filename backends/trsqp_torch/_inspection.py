@@ -12,7 +12,7 @@ from trsqp_torch._autodiff import pull
 from trsqp_torch._layout import TensorLayout, as_tensor
 from trsqp_torch._model import Function, Model
 
-# Calls whose results have no graph. They are innocent in a log message, so they only raise suspicion.
+# Calls whose results have no graph. Innocent in a log message, they only raise suspicion.
 EXITS = {
     Tensor.item: ".item()",
     Tensor.tolist: ".tolist()",
@@ -53,7 +53,8 @@ def inspect(model: Model, statement: Statement) -> tuple[list[TensorLayout], boo
         values, exit = _watched(model, function, x)
         if exit is not None and not _slope_matches(model, function, x, lower, upper):
             raise TypeError(
-                f"{function.name} leaves the autograd graph at {exit}, so its derivatives would be wrong. {CURE}"
+                f"{function.name} leaves the autograd graph at {exit}, "
+                f"so its derivatives would be wrong. {CURE}"
             )
         outputs.append(values)
     objective, *blocks = (TensorLayout.of(values, x.device) for values in outputs)

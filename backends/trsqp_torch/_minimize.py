@@ -46,7 +46,8 @@ def minimize(
         options: Limits, tolerances and the curvature model.
         callback: Called with the state after each iteration; returning True stops the solve.
         warm_start: The result of a similar problem, whose curvature and duals are reused.
-        jacobian: "dense", which "auto" means here, or "operator" for products only.
+        jacobian: "dense", "sparse", or "operator" for products only. "auto" takes a large
+            Jacobian as sparse if it is.
         preconditioner: For an operator, `(x, w, *args)` -> about (J Jᵀ)⁻¹ w, on flat vectors w.
         on_device: Whether the solver's own vectors are tensors. By default they are on an
             accelerator, and NumPy's on a CPU.

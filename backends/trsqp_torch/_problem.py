@@ -1,14 +1,16 @@
 """PyTorch functions, tensors and modules as a `trsqp.Problem`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from trsqp import Operator
-from trsqp.adapter import AutodiffProblem, JacobianKind, Nest, Statement
-from trsqp_torch._autodiff import pull, recording, rows, transposed
+from trsqp.adapter import AutodiffProblem, JacobianKind, Nest, Patterns, Statement
+from trsqp_torch._autodiff import pull, recording, rows, second_derivatives, transposed
 from trsqp_torch._inspection import inspect
 from trsqp_torch._layout import Variables
 from trsqp_torch._model import Model
@@ -19,11 +21,6 @@ class RecordedProblem(AutodiffProblem):
 
     @recording
     def __init__(self, statement: Statement, x0: Nest, on_device: bool | None) -> None:
-        if statement.jacobian == "sparse":
-            raise ValueError(
-                "jacobian='sparse' needs the JAX adapter; for a large problem in PyTorch, "
-                "pass jacobian='operator'"
-            )
         variables = Variables(x0)
         self.model = Model(statement, variables)
         self.rows, self.has_parameters = inspect(self.model, statement)
@@ -31,11 +28,8 @@ class RecordedProblem(AutodiffProblem):
         if not (start.device.type != "cpu" if on_device is None else on_device):
             start = start.cpu().numpy()
         limits = statement.limits(variables.layout, self.rows)
-        super().__init__(variables.layout, self.rows, start, limits)
-        self._is_operator = statement.jacobian == "operator"
+        super().__init__(variables.layout, self.rows, start, limits, statement.jacobian, Patterns())
         self._has_preconditioner = statement.preconditioner is not None
-        if not self._is_operator:
-            self._require_room("Pass jacobian='operator', which needs only its products.")
 
     @recording
     def _values(self, x: Any) -> tuple[Tensor, Tensor]:
@@ -43,10 +37,12 @@ class RecordedProblem(AutodiffProblem):
         return f.detach(), c.detach()
 
     @recording
-    def _derivatives(self, x: Any) -> tuple[Tensor, Any]:
+    def _gradient_and_matrix(self, x: Any) -> tuple[Tensor, Tensor]:
+        return self.model.dense_derivatives(self._leaf(x))
+
+    @recording
+    def _gradient_and_operator(self, x: Any) -> tuple[Tensor, Operator]:
         x = self._leaf(x)
-        if not self._is_operator:
-            return self.model.dense_derivatives(x)
         f, c = self.model.values(x)
         forward = cache(partial(recording(transposed), c, x))  # many callers need only Jᵀ
         return pull(f, x), Operator(
@@ -56,14 +52,23 @@ class RecordedProblem(AutodiffProblem):
             preconditioner=partial(self._precondition, x) if self._has_preconditioner else None,
         )
 
+    def _dense_hessian(self, x: Any, multipliers: Any) -> Tensor:
+        with second_derivatives():
+            return rows(*self._lagrangian_gradient(x, multipliers))
+
+    def _hessian_operator(self, x: Any, multipliers: Any) -> Operator:
+        product = partial(self._product, *self._lagrangian_gradient(x, multipliers))
+        return Operator((len(x), len(x)), second_derivatives()(product))
+
+    def _allowing_nan(self) -> AbstractContextManager:
+        return torch.autograd.set_detect_anomaly(False)
+
     @recording
-    def _hessian(self, x: Any, multipliers: Any) -> Any:
+    def _lagrangian_gradient(self, x: Any, multipliers: Any) -> tuple[Tensor, Tensor]:
+        """With its graph, and the leaf of that."""
         x = self._leaf(x)
         f, c = self.model.values(x)
-        gradient = pull(f + c @ self._tensor(multipliers), x, record=True)
-        if self._is_small:
-            return rows(gradient, x)
-        return Operator((len(x), len(x)), partial(self._product, gradient, x))
+        return pull(f + c @ self._tensor(multipliers).clone(), x, record=True), x
 
     def _product(self, values: Tensor, x: Tensor, w: Any) -> Tensor:
         return pull(values, x, self._tensor(w))

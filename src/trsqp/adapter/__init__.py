@@ -1,7 +1,7 @@
 """What the JAX and PyTorch adapters share. Use it to write an adapter for another framework."""
 
 from trsqp.adapter._nests import Layout, Nest, children, leaves, map_leaves, refill, spell
-from trsqp.adapter._problem import AutodiffProblem
+from trsqp.adapter._problem import AutodiffProblem, Patterns
 from trsqp.adapter._result import Result, nested_callback
 from trsqp.adapter._sensitivity import solve_kkt
 from trsqp.adapter._statement import (
@@ -21,6 +21,7 @@ __all__ = [
     "Layout",
     "Limits",
     "Nest",
+    "Patterns",
     "Result",
     "Statement",
     "between",

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,22 @@ from trsqp._linalg.matrices import Matrix, is_sparse
 from trsqp._linalg.memory import require_room
 from trsqp._linalg.operator import Operator
 from trsqp.adapter._nests import Layout, Nest
-from trsqp.adapter._statement import Limits
+from trsqp.adapter._sparsity import Sparsifier
+from trsqp.adapter._statement import JacobianKind, Limits
 
 DENSE_HESSIAN = 100  # variables; with more, CG takes fewer products than the whole matrix
+MANY = 150  # rows and columns from which "auto" looks for a sparse Jacobian
+WAYS_OUT = (
+    "Pass jacobian='sparse' if each constraint involves few variables, "
+    "or else jacobian='operator', which needs only products."
+)
+
+
+class Patterns:
+    """The sparsity that has been found so far. Solves of the same functions may share it."""
+
+    def __init__(self) -> None:
+        self.jacobian, self.hessian = Sparsifier(), Sparsifier()
 
 
 class AutodiffProblem(ABC):
@@ -28,17 +42,31 @@ class AutodiffProblem(ABC):
     """
 
     def __init__(
-        self, variables: Layout, rows: Sequence[Layout], x0: Array, limits: Limits
+        self,
+        variables: Layout,
+        rows: Sequence[Layout],
+        x0: Array,
+        limits: Limits,
+        kind: JacobianKind,
+        patterns: Patterns,
     ) -> None:
         self.x0 = x0
         self.bounds, self.constraint_bounds = limits
-        self._variables = variables
+        self._variables, self._kind, self._patterns = variables, kind, patterns
         self._shape = (sum(layout.size for layout in rows), variables.size)
-        self._is_small = variables.size <= DENSE_HESSIAN
         self._value_pair, self._derivative_pair = _Pair(), _Pair()
+        on_host = isinstance(x0, np.ndarray)
+        if kind == "sparse" and not on_host:
+            raise ValueError("jacobian='sparse' is factorised on the host: pass on_device=False")
+        if kind == "auto" and not (on_host and min(self._shape) >= MANY):
+            self._kind = "dense"
+        if self._kind == "dense":
+            self._require_room()
 
     def unflatten(self, x: Array) -> Nest:
         """A flat vector in the structure of x0."""
+        if tuple(x.shape) != self._shape[1:]:
+            raise ValueError(f"x has shape {tuple(x.shape)}; it must have shape {self._shape[1:]}")
         return self._variables.unflatten(x)
 
     def objective(self, x: Array) -> Array:
@@ -54,10 +82,37 @@ class AutodiffProblem(ABC):
         return _exported(self._derivative_pair.second(self._derivatives, x), x)
 
     def hessian(self, x: Array, multipliers: Array) -> Matrix:
-        return _exported(self._hessian(x, multipliers), x)
+        if self._shape[1] <= DENSE_HESSIAN:
+            return _exported(self._dense_hessian(x, multipliers), x)
+        operator = _exported(self._hessian_operator(x, multipliers), x)
+        matrix = None
+        if self._may_be_sparse and not self._patterns.hessian.has_given_up:
+            matrix = self._sparse(self._patterns.hessian, operator, x)
+        return operator if matrix is None else matrix
 
-    def _require_room(self, cure: str) -> None:
-        """Refuses a dense Jacobian that cannot fit."""
+    def _derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        if self._kind == "operator":
+            return self._gradient_and_operator(x)
+        if self._may_be_sparse:
+            gradient, operator = self._gradient_and_operator(x)
+            matrix = self._sparse(self._patterns.jacobian, _exported(operator, x), x)
+            if matrix is not None:
+                return gradient, matrix
+        self._require_room()
+        return self._gradient_and_matrix(x)
+
+    @property
+    def _may_be_sparse(self) -> bool:
+        return self._kind in ("auto", "sparse") and not self._patterns.jacobian.has_given_up
+
+    def _sparse(self, sparsifier: Sparsifier, operator: Operator, x: Array) -> Matrix | None:
+        with self._allowing_nan(), np.errstate(invalid="ignore"):
+            return sparsifier(operator, x)
+
+    def _require_room(self) -> None:
+        cure = WAYS_OUT
+        if self._patterns.jacobian.has_given_up:
+            cure = "It is not sparse. Pass jacobian='operator', which needs only its products."
         require_room("the Jacobian", self._shape, cure, self.x0.dtype.itemsize)
 
     @abstractmethod
@@ -65,12 +120,24 @@ class AutodiffProblem(ABC):
         """The objective and the constraints."""
 
     @abstractmethod
-    def _derivatives(self, x: Array) -> tuple[Array, Matrix]:
-        """The gradient and the Jacobian."""
+    def _gradient_and_matrix(self, x: Array) -> tuple[Array, Array]:
+        """The gradient and the dense Jacobian."""
 
     @abstractmethod
-    def _hessian(self, x: Array, multipliers: Array) -> Matrix:
+    def _gradient_and_operator(self, x: Array) -> tuple[Array, Operator]:
+        """The gradient and the Jacobian's products."""
+
+    @abstractmethod
+    def _dense_hessian(self, x: Array, multipliers: Array) -> Array:
         """The Hessian of the Lagrangian."""
+
+    @abstractmethod
+    def _hessian_operator(self, x: Array, multipliers: Array) -> Operator:
+        """Its products."""
+
+    @abstractmethod
+    def _allowing_nan(self) -> AbstractContextManager:
+        """Suspends the framework's debugging of NaN, with which sparsity is probed."""
 
 
 class _Pair:

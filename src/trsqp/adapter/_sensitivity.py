@@ -17,6 +17,7 @@ from trsqp._problem.limits import Limits
 from trsqp._problem.protocol import Problem
 
 SWEEPS = 10  # CG iterations for each variable; round-off spoils its finite termination
+PATIENCE = 100  # iterations without a smaller residual, or one for each variable if that is more
 DIRECT_FROM = 100  # variables; below this, plain CG costs less than a second factorisation
 
 
@@ -84,9 +85,9 @@ def _stationary_point(factor: Factorisation, hessian: Matrix, load: Array, flat:
     precondition = _preconditioner(factor, hessian, load, flat)
     t, residual = 0 * load, factor.project(load)
     best, least, goal = t, norm(residual), 100 * epsilon(load) * norm(load)
-    direction, slope = t, math.inf
+    direction, slope, idle = t, math.inf, 0
     for _ in range(SWEEPS * load.shape[0]):
-        if least <= goal:
+        if least <= goal or idle > max(PATIENCE, load.shape[0]):
             break
         descent = precondition(residual)
         previous, slope = slope, -dot(residual, descent)
@@ -97,8 +98,9 @@ def _stationary_point(factor: Factorisation, hessian: Matrix, load: Array, flat:
             break
         t = t + (slope / curvature) * direction
         residual = factor.project(residual + (slope / curvature) * image)
+        idle += 1
         if (size := norm(residual)) < least:
-            best, least = t, size
+            best, least, idle = t, size, 0
     return best
 
 

@@ -69,12 +69,14 @@ class Statement:
         self.fun = fun
         self.args = args if type(args) is tuple else (args,)
         self.bounds = _checked_bounds(bounds)
-        self.jacobian = _checked_kind(jacobian, preconditioner)
         self.preconditioner = preconditioner
         self._groups = (constraints, inequalities)
         self.blocks = _blocks("constraints", constraints, None)
         self._equalities = len(self.blocks)
         self.blocks += _blocks("inequalities", inequalities, (None, 0.0))
+        self.jacobian = _checked_kind(jacobian, preconditioner)
+        if self.jacobian == "auto" and any(block.points is not None for block in self.blocks):
+            self.jacobian = "dense"  # the points share their variables, as in a network
 
     def limits(
         self, variables: Layout, rows: Sequence[Layout], convert: Callable | None = None
