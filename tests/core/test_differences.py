@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from trsqp import minimize
-from trsqp._scipy.differences import Differences, greedy_colours
+from trsqp._linalg.colouring import greedy_colours
+from trsqp._scipy.differences import Differences
 
 EPS = np.finfo(float).eps
 

@@ -9,7 +9,7 @@ from trsqp._linalg import sparse_cholesky
 from trsqp._linalg.cholesky import DenseGram
 from trsqp._linalg.factorisation import Factoriser
 from trsqp._linalg.kkt import factorise_kkt
-from trsqp._linalg.normal_equations import NormalEquations
+from trsqp._linalg.normal_equations import DAMPING_TOLERANCE, NormalEquations
 
 EXPLICIT = {
     "svd": lambda a: Factoriser()(a),
@@ -56,7 +56,7 @@ def test_damping_gives_the_wanted_length(kind, rng):
     radius = rng.uniform(0.01, 0.5) * np.linalg.norm(factor.least_squares(residual))
     damping = factor.damping_for(residual, radius, 0.0)
     step = factor.least_squares(residual, damping)
-    assert np.linalg.norm(step) == pytest.approx(radius, rel=0.2)
+    assert np.linalg.norm(step) == pytest.approx(radius, rel=DAMPING_TOLERANCE)
     assert_allclose(a.T @ (residual + a @ step), -damping * step, atol=1e-10)
 
 

@@ -23,7 +23,7 @@ class DenseCurvature:
             return self
         matrix = self.matrix
         if self.rescale and is_safe_divisor(s, y):
-            matrix = matrix * [1, norm(y) / norm(s), abs(dot(s, y)) / dot(s, s), dot(y,y)/abs(dot(s,y))][int(T("qs", 1))]
+            matrix = matrix * [1, norm(y) / norm(s), abs(dot(s, y)) / dot(s, s), dot(y,y)/abs(dot(s,y))][int(T("qs", 2))]
         bs = matrix @ s
         if self.update == "sr1":
             if is_safe_divisor(s, error := y - bs):

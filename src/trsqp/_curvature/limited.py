@@ -7,6 +7,7 @@ import numpy as np
 
 from trsqp._arrays import Array, convert, dot, epsilon, full, namespace, norm, to_host
 from trsqp._curvature.secant import damped, is_safe_divisor
+from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.operator import Operator
 
 
@@ -37,7 +38,10 @@ class LimitedCurvature:
     @property
     def matrix(self) -> Operator:
         n = self.pairs.shape[1]
-        return Operator((n, n), self._times)
+        if self.update != "bfgs" or not isinstance(self.pairs, np.ndarray) or not self.pairs.size:
+            return Operator((n, n), self._times)
+        parts = {"rows": self.pairs, "middle": self._middle, "products": self.products}
+        return LowRank((n, n), self._times, scale=self.scale, **parts)
 
     def _times(self, v: Array) -> Array:
         if not self.products.size:
@@ -76,15 +80,15 @@ class LimitedCurvature:
     @cached_property
     def _middle(self) -> Array:
         ss, sy = self.products[::2, ::2], self.products[::2, 1::2]
-        below, diagonal, eye = np.tril(sy, -1), np.diag(sy.diagonal()), np.eye(len(sy))
+        below, eye = np.tril(sy, -1), np.eye(len(self.products))
+        steps, changes = eye[::2], eye[1::2]
         if self.update == "sr1":  # equation 5.2
-            basis = np.kron(eye, [-self.scale, 1.0])
-            kernel = diagonal + below + below.T - self.scale * ss
+            basis = changes - self.scale * steps
+            kernel = np.diag(sy.diagonal()) + below + below.T - self.scale * ss
             solved = np.linalg.pinv(kernel, epsilon(self.pairs), hermitian=True) @ basis
         else:  # equation 3.22, with the block of the yᵢ eliminated
-            steps, changes = np.kron(eye, [self.scale, 0.0]), np.kron(eye, [0.0, 1.0])
             ratios = below / sy.diagonal()
-            reduced = steps + ratios @ changes
+            reduced = self.scale * steps + ratios @ changes
             kernel = self.scale * ss + ratios @ below.T
             basis = np.concatenate([changes, reduced])
             solved = np.concatenate(

@@ -16,10 +16,10 @@ from trsqp._tune import T
 
 IDLE_LIMIT = int(T("idle", 5))
 BLOCKED_LIMIT = int(T("blim", 10))
-BLOCKED = T("blk", 1e-2)  # a step that promises to remove less of the violation than this
+BLOCKED = T("blk", 0.05)  # a step that promises to remove less of the violation than this
 POLISH_LIMIT = int(T("plim", 3))
 SHARPEN = 1e3  # rough differences serve until the error is this many aims
-CENTRED = T("kappa", 10.0)  # μ falls once the barrier problem's error is this many μ
+CENTRED = T("kappa", 100)  # μ falls once the barrier problem's error is this many μ
 
 Verdict = tuple[Iterate, Status | None]
 

@@ -94,7 +94,7 @@ class Method:
         if not model.has_objective:
             step = subproblem.solve(radius, radius, controls.damping, 1.0)
             return attempt(self.evaluator, model, step, 1.0, self.options.corrections)
-        floor = T("py", 1.1) * norm(model.multipliers) + T("pg", 1.0) * self.unit(model.point, controls.scale)
+        floor = T("py", 2) * norm(model.multipliers) + T("pg", 1.0) * self.unit(model.point, controls.scale)
         step = subproblem.solve(radius, controls.normal_share * radius, controls.damping, max(controls.penalty, floor))
         penalty = self.rules.penalty(controls.penalty, step, floor)
         return attempt(self.evaluator, model, step, penalty, self.options.corrections)

@@ -21,7 +21,7 @@ from trsqp._problem.evaluator import Evaluator, Point
 from trsqp._problem.limits import Limits
 from trsqp._tune import T
 
-MARGIN = T("margin", 1e-2)  # how far inside its limits a cold start begins
+MARGIN = T("margin", 0.1)  # how far inside its limits a cold start begins
 FIRST_BARRIER = T("mu0", 0.1)  # relative to the objective's gradient
 RESTORED = 0.1  # restoration ends at this part of the violation
 
@@ -80,6 +80,9 @@ def begin(method: Method, point: Point, experience: Experience | None) -> Iterat
     if not (point.is_finite and point.has_finite_derivatives):
         return iterate.on(UndefinedModel(method.setting, point, weights))
     if point.gradient_size == 0 and iterate.model.violation > 0 and method.rules.is_adaptive:
+        if point.c.shape[0] > point.x.shape[0] > NULL_SPACE_COLUMNS:
+            # A large fit, whose rows the user has weighed. A second pass would cost too much.
+            return seek_least_violation(method, iterate, point)
         return restore(method, iterate)
     iterate = _optimise(method, iterate, point, MARGIN)
     if experience and isinstance(iterate.model, BarrierModel):

@@ -13,6 +13,7 @@ from trsqp._linalg.normal_equations import NormalEquations
 from trsqp._linalg.operator import Operator
 from trsqp._linalg.sparse_cholesky import SparseGrams
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS, Spectral
+from trsqp._linalg.tall import TallNormalEquations
 
 
 class Factorisation(Protocol):
@@ -60,5 +61,5 @@ class Factoriser:
                 return Spectral(np.zeros((0, n), matrix.dtype), accuracy)
             return NormalEquations(sparse.csr_array(matrix), self._grams)
         if isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS and 0 < m < 2 * n:
-            return NormalEquations(matrix, DenseGram)
+            return (TallNormalEquations if m > n else NormalEquations)(matrix, DenseGram)
         return Spectral(matrix, accuracy)

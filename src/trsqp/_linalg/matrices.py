@@ -45,7 +45,10 @@ def equal(a: Matrix, b: Matrix) -> bool:
     """Whether two matrices are known to be the same. Operators never are."""
     if is_sparse(a) and is_sparse(b):
         return np.array_equal(a.data, b.data) and same_pattern(a, b)
-    return is_dense(a) and is_dense(b) and a.shape == b.shape and not namespace(a).any(a != b)
+    if not (is_dense(a) and is_dense(b) and a.shape == b.shape):
+        return False
+    xp, rows = namespace(a), min(1, a.shape[0])
+    return not (xp.any(a[:rows, :] != b[:rows, :]) or xp.any(a != b))  # one row usually tells
 
 
 def row_norms(matrix: Matrix, like: Array) -> Array:

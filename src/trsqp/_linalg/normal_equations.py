@@ -20,7 +20,7 @@ REFINEMENTS = 6
 REFINED = 1e-13  # a relative residual that is not worth another solve
 INCONSISTENT = 1e-2  # the part of a residual that is left when rows contradict each other
 DAMPING_TRIALS = 8
-DAMPING_TOLERANCE = 0.2  # on the step's length: each trial costs a factorisation
+DAMPING_TOLERANCE = 0.4  # on the step's length: each trial costs a factorisation
 
 
 class NormalEquations:
@@ -30,9 +30,12 @@ class NormalEquations:
         self.matrix = matrix
         self._a = matrix.astype(float, copy=False)
         self._transpose = self._a.T
-        self._gram = make_gram(self._a)
+        self._gram = make_gram(self._gram_of())
         self._scale = float(self._gram.diagonal.max()) or 1.0
         self._damped: tuple[float, Solve] | None = None
+
+    def _gram_of(self) -> Matrix:
+        return self._a
 
     @cached_property
     def _undamped(self) -> Solve:
@@ -81,7 +84,10 @@ class NormalEquations:
 
     def least_squares(self, residual: Array, damping: float = 0.0) -> Array:
         if damping:
-            return self._cast(-(self._transpose @ self._solver(damping)(residual.astype(float))))
+            return self._cast(self._damped_step(residual.astype(float), damping)[0])
+        return self._shortest(residual)
+
+    def _shortest(self, residual: Array) -> Array:
         origin = np.zeros(self._a.shape[1])
         v = self._nearest(origin, residual)[0]
         if norm(left := residual + self._a @ v) > INCONSISTENT * norm(residual):
@@ -89,6 +95,13 @@ class NormalEquations:
             removable = residual - left - self.multipliers(self._transpose @ left)
             v = self._nearest(origin, removable)[0]
         return v
+
+    def _damped_step(self, residual: Array, damping: float) -> tuple[Array, float]:
+        """The step, and the rate at which half its squared length falls as the damping rises."""
+        solve = self._solver(damping)
+        y = solve(residual)
+        step = self._transpose @ y
+        return -step, dot(step, self._transpose @ solve(y))
 
     def damping_for(self, residual: Array, radius: float, guess: float) -> float | None:
         """Newton's method on the secular equation, inside a bracket (Moré 1978, section 5)."""
@@ -98,14 +111,11 @@ class NormalEquations:
         for _ in range(DAMPING_TRIALS):
             if not low < damping < high:
                 damping = math.sqrt(low * high)
-            solve = self._solver(damping)
-            y = solve(residual)
-            step = self._transpose @ y
+            step, slope = self._damped_step(residual, damping)
             length = norm(step)
             if abs(length - radius) <= DAMPING_TOLERANCE * radius:
                 return damping
             low, high = (damping, high) if length > radius else (low, damping)
-            slope = dot(step, self._transpose @ solve(y))
             if slope > 0:
                 # On logarithmic axes, where a widely spread spectrum makes the curve straight.
                 rate = min(1.0, max(0.1, damping * slope / length**2))

@@ -16,7 +16,7 @@ from trsqp._models.model import Model, Setting, Trial
 from trsqp._problem.evaluator import Point, Values
 from trsqp._tune import T
 
-BOUNDARY_FRACTION = T("tau", 0.995)  # τ: a step closes at most this part of a gap
+BOUNDARY_FRACTION = T("tau", 0.99)  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = T("spread", 1e10)  # how far a dual may stray from μ / gap
 DUAL_FALL = T("dfall", 0.01)  # the least part of a dual that one step leaves
 SNAP = T("snap", 0.5)  # a slack jumps to its constraint's value unless that costs this much in log(gap)
@@ -42,7 +42,7 @@ class BarrierModel(Model):
         excess = weights * rows.excess(point.c)
         # A violated row starts as far inside as it is outside, so that its slack is free to move.
         xp = namespace(weights)
-        depth = xp.minimum(T("depth", 1.0) * abs(excess), (upper - lower) / 2)
+        depth = xp.minimum(T("depth", 0) * abs(excess), (upper - lower) / 2)
         slacks = interior.of_slacks(clip(weights * point.c, lower + depth, upper - depth) / weights)
         w = interior.confine(xp.concat([point.x, slacks]))
         duals = barrier / interior.gaps(w)
@@ -68,7 +68,7 @@ class BarrierModel(Model):
         xp = namespace(self.slacks)
         slack_units = T("su", 10.0) / self.interior.of_slacks(self.weights)
         units = xp.concat([full(self.point.x.shape[0], 1.0, self.slacks), slack_units])
-        h = T("h", 1.0) * self.unit * (self.barrier / self.unit) ** T("hp", 0.0) / self.point.size ** T("hs", 0)
+        h = T("h", 0.1) * self.unit * (self.barrier / self.unit) ** T("hp", 0.0) / self.point.size ** T("hs", 0)
         scales = 1 / xp.sqrt(1 / (units * units) + self._stiffness / h)
         return xp.where(self.interior.is_movable, scales, 0.0)
 
@@ -97,7 +97,7 @@ class BarrierModel(Model):
 
     @cached_property
     def box(self) -> Box:
-        room = max(BOUNDARY_FRACTION, 1 - T("tauadapt", 1) * self.barrier / self.unit if T("tauadapt", 1) else 0) * self._gaps / self.scales
+        room = max(BOUNDARY_FRACTION, 1 - T("tauadapt", 0) * self.barrier / self.unit if T("tauadapt", 0) else 0) * self._gaps / self.scales
         return Box(-room[0, :], room[1, :])
 
     @cached_property
@@ -167,7 +167,7 @@ class BarrierModel(Model):
         newton = (self.barrier - self.duals * xp.stack([change, -change])) / self._gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))
         floor = DUAL_FALL * self.duals
-        if T("dcen", 1): floor = xp.minimum(self.duals, central) * T("dcf", 1.0) if T("dcen", 1) == 2 else floor
-        duals = xp.maximum(newton, floor) if T("dcen", 1) != 3 else xp.where(newton > 0, newton, xp.minimum(self.duals, central))
+        if T("dcen", 3): floor = xp.minimum(self.duals, central) * T("dcf", 1.0) if T("dcen", 3) == 2 else floor
+        duals = xp.maximum(newton, floor) if T("dcen", 3) != 3 else xp.where(newton > 0, newton, xp.minimum(self.duals, central))
         duals = clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
         return replace(self, point=point, weights=weights, slacks=slacks, duals=duals, unit=unit)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from trsqp._linalg.colouring import greedy_colours
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.memory import require_room
 
@@ -121,18 +122,3 @@ class Differences:
     def _groups(self) -> list[Vector]:
         order = np.argsort(self._colours, kind="stable")
         return np.split(order, np.cumsum(np.bincount(self._colours))[:-1])
-
-
-def greedy_colours(pattern: sparse.csc_array) -> Vector:
-    """Columns of one colour share no row, so one evaluation serves them all (Curtis et al. 1974)."""
-    taken = [0] * pattern.shape[0]  # for each row, its colours as the bits of an integer
-    rows, ends, colours = pattern.indices.tolist(), pattern.indptr.tolist(), []
-    for start, end in zip(ends, ends[1:], strict=False):
-        used = 0
-        for row in rows[start:end]:
-            used |= taken[row]
-        free = ~used & (used + 1)
-        for row in rows[start:end]:
-            taken[row] |= free
-        colours.append(free.bit_length() - 1)
-    return np.array(colours)

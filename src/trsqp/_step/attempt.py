@@ -53,7 +53,7 @@ def attempt(
     p, trial = step.p, evaluate(step.p)
     reached = merit_of(trial, penalty)
     for _ in range(corrections):
-        if ratio_of(merit - reached, predicted, noise) >= T("socgood", GOOD) or reached == math.inf:
+        if ratio_of(merit - reached, predicted, noise) >= T("socgood", 0.5) or reached == math.inf:
             break
         # What the constraints' curvature added; undoing it moves the objective by y · error.
         error = trial.residual - step.linearised

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, norm
 from trsqp._linalg.factorisation import Factorisation
+from trsqp._linalg.matrices import is_dense
+from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.box import Box
 from trsqp._step.sphere import to_boundary
 from trsqp._tune import T
 
 DOGLEG_REACH = T("dog", 2.0)  # beyond this many radii the Newton step is a poor guide to the direction
+HINT = 0.1  # a damped step of this many radii makes the Newton step too long to be worth finding
 
 
 class NormalStep(NamedTuple):
@@ -21,8 +24,19 @@ class NormalStep(NamedTuple):
 class NormalProblem:
     def __init__(self, factor: Factorisation, residual: Array, may_damp: bool) -> None:
         self._factor, self._residual, self._may_damp = factor, residual, may_damp
-        self._newton = factor.least_squares(residual)
-        self.newton_length = norm(self._newton)
+
+    @cached_property
+    def _newton(self) -> Array:
+        return self._factor.least_squares(self._residual)
+
+    def _is_far(self, radius: float, damping: float) -> bool:
+        """Whether the Newton step is out of reach. The last damping often tells, and in a large
+        problem that saves a factorisation."""
+        matrix = self._factor.matrix
+        is_dear = damping > 0 and is_dense(matrix) and min(matrix.shape) > NULL_SPACE_COLUMNS
+        if is_dear and norm(self._factor.least_squares(self._residual, damping)) > HINT * radius:
+            return True
+        return not norm(self._newton) <= DOGLEG_REACH * radius
 
     @cached_property
     def _cauchy(self) -> Array:
@@ -40,13 +54,13 @@ class NormalProblem:
         return self._residual + self._factor.matrix @ v
 
     def solve(self, radius: float, damping_guess: float) -> NormalStep:
-        if self.newton_length <= radius:
-            return NormalStep(self._newton, 0.0, is_cut=False)
-        if self._may_damp and not self.newton_length <= DOGLEG_REACH * radius:
+        if self._may_damp and self._is_far(radius, damping_guess):
             damping = self._factor.damping_for(self._residual, radius, damping_guess)
             if damping is not None:
                 v = self._factor.least_squares(self._residual, damping)
                 return NormalStep(v * min(1.0, radius / (norm(v) or radius)), damping, is_cut=True)
+        if norm(self._newton) <= radius:
+            return NormalStep(self._newton, 0.0, is_cut=False)
         corner = self._cauchy_within(radius)
         return NormalStep(to_boundary(corner, self._newton - corner, radius), 0.0, is_cut=True)
 

@@ -35,7 +35,7 @@ class AdaptiveRules:
         if ratio >= GOOD:
             return max(radius * T("rkeep", 1.0), T("grow", 3.0) * step.length)
         if ratio >= T("fair", 0.25):
-            return max(radius * T("rkeep", 1.0), T("grow2", 1.0) * step.length)
+            return max(radius * T("rkeep", 1.0), T("grow2", 2) * step.length)
         if ratio >= ACCEPTED:
             return T("shr", 0.5) * min(radius, T("shl", 1.0) * step.length)
         # The minimiser of a parabola through the merit values at both ends of the step.

@@ -5,15 +5,19 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from trsqp._arrays import Array, at_least, dot, epsilon, max_norm, namespace, norm
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.kkt import factorise_kkt, is_factorable
+from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.matrices import Matrix, is_dense
 from trsqp._linalg.secular import boundary_shift
 from trsqp._step.sphere import to_boundary
 from trsqp._tune import T
 
 PATIENCE = int(T("pat", 30))  # CG iterations that cost about as much as factorising the KKT matrix
+FEW_ROWS = int(T('few', 300))  # of a dense Jacobian: up to here A Wᵀ is cheaper than iterating
 MOST_ITERATIONS = int(T("cgmax", 500))
 
 
@@ -31,7 +35,33 @@ class TangentialProblem(Protocol):
 def tangential_problem(factor: Factorisation, hessian: Matrix, exactly: bool) -> TangentialProblem:
     if exactly and is_dense(hessian) and factor.null_space is not None:
         return ReducedEigenproblem(factor.null_space, hessian)
+    matrix = factor.matrix
+    if exactly and isinstance(hessian, LowRank) and is_dense(matrix) and len(matrix) <= FEW_ROWS:
+        return LowRankDogleg(factor, hessian)
     return ProjectedCG(factor, hessian, may_factorise=exactly)
+
+
+class LowRankDogleg:
+    """Powell's dogleg for limited-memory BFGS, whose Newton step costs less than a few CG steps."""
+
+    def __init__(self, factor: Factorisation, hessian: LowRank) -> None:
+        self._factor, self._hessian = factor, hessian
+        self._newton = hessian.on_null_space(factor.matrix)
+
+    def solve(self, gradient: Array, radius: float, accuracy: float) -> TangentialStep:
+        g = self._factor.project(gradient)
+        try:
+            step, curvature = self._newton(g)
+        except np.linalg.LinAlgError:
+            step, curvature = g, 0.0
+        newton, squared = self._factor.project(step), dot(g, g)
+        # Unless round-off has spoilt it, the Newton step gains at least what the Cauchy step does.
+        if not (curvature > 0 and -dot(g, newton) * curvature >= 0.5 * squared * squared > 0):
+            return ProjectedCG(self._factor, self._hessian, False).solve(gradient, radius, accuracy)
+        if norm(newton) <= radius:
+            return TangentialStep(newton, is_cut=False)
+        corner = -min(squared / curvature, radius / math.sqrt(squared)) * g
+        return TangentialStep(to_boundary(corner, newton - corner, radius), is_cut=True)
 
 
 class ReducedEigenproblem:

@@ -1,0 +1,38 @@
+"""A positive definite matrix that is a multiple of the identity, but for a few directions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from trsqp._linalg.normal_equations import RANK_LOSS_SHIFT
+from trsqp._linalg.operator import Operator
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowRank(Operator):
+    """B = γ I + Wᵀ M W, on the host."""
+
+    scale: float  # γ
+    rows: np.ndarray  # W
+    middle: np.ndarray  # M
+    products: np.ndarray  # W Wᵀ
+
+    def on_null_space(self, matrix: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
+        """For a g with A g = 0: a vector whose projection is the Newton step, and g · B g.
+
+        With the projector P, B acts there as γ I + (W P)ᵀ M (W P). Woodbury's identity inverts
+        that, given W P Wᵀ = W Wᵀ − W Aᵀ (A Aᵀ)⁻¹ A Wᵀ.
+        """
+        gram, cross = matrix @ matrix.T, matrix @ self.rows.T
+        gram += RANK_LOSS_SHIFT * (gram.trace() or 1.0) * np.eye(len(gram))
+        projected = self.products - cross.T @ np.linalg.solve(gram, cross)
+        kernel = self.scale * np.eye(len(projected)) + self.middle @ projected
+
+        def newton(g: np.ndarray) -> tuple[np.ndarray, float]:
+            coordinates = self.rows @ g
+            image = self.middle @ coordinates
+            step = (np.linalg.solve(kernel, image) @ self.rows - g) / self.scale
+            return step, float(self.scale * (g @ g) + coordinates @ image)
+
+        return newton
