@@ -1,0 +1,91 @@
+"""Problems by name, each with the settings that suit it."""
+
+import inspect
+import math
+import runpy
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from trsqp_pinn import equations
+from trsqp_pinn._pde import PDE
+from trsqp_pinn._settings import Settings, point_counts
+from trsqp_pinn._training import check, has_data
+
+BUILT_IN: dict[str, Callable[..., PDE]] = {
+    "transport": equations.transport,
+    "reaction": equations.reaction,
+    "reaction-diffusion": equations.reaction_diffusion,
+    "burgers": equations.burgers,
+    "poisson": equations.poisson,
+    "inverse-heat": equations.inverse_heat,
+}
+PAPER_POINTS = {"transport": (6, 3, 3), "reaction": (3, 2, 2), "reaction-diffusion": (3, 2, 2)}
+INVERSE_LABELS = 200
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run as plain data, so that it can be sent to another process.
+
+    `problem` is a built-in name, or a Python file that defines `pde`. The two mappings hold only
+    what differs from the problem's defaults.
+    """
+
+    problem: str
+    coefficients: Mapping[str, float] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def resolve(self) -> tuple[PDE, Settings, dict[str, Any]]:
+        """The PDE, its settings, and a description with every default spelt out."""
+        settings, coefficients = self._settings(), self._coefficients()
+        if self.problem not in BUILT_IN:
+            pde = _from_file(Path(self.problem))
+        elif self.problem == "reaction-diffusion":
+            pde = equations.reaction_diffusion(**coefficients, periodic_slope=not settings.labels)
+        else:
+            pde = BUILT_IN[self.problem](**coefficients)
+        check(pde, settings)
+        counts = list(point_counts(settings, has_data(pde, settings)))
+        description = {
+            "problem": self.problem if self.problem in BUILT_IN else Path(self.problem).name,
+            "coefficients": coefficients,
+            "settings": asdict(settings) | {"points": counts},
+        }
+        return pde, settings, description
+
+    def _settings(self) -> Settings:
+        if self.problem in PAPER_POINTS and self.settings.get("labels") != 0:
+            return Settings.paper(**{"points": PAPER_POINTS[self.problem], **self.settings})
+        defaults: dict[str, Any] = (
+            {"labels": INVERSE_LABELS} if self.problem == "inverse-heat" else {}
+        )
+        return Settings(**{**defaults, **self.settings})
+
+    def _coefficients(self) -> dict[str, float]:
+        defaults = {}
+        if self.problem in BUILT_IN:
+            parameters = inspect.signature(BUILT_IN[self.problem]).parameters.values()
+            defaults = {p.name: p.default for p in parameters if p.kind is not p.KEYWORD_ONLY}
+        elif not self.problem.endswith(".py"):
+            names = ", ".join(BUILT_IN)
+            raise ValueError(
+                f"the problem {self.problem!r} is not known; use {names} or a .py file"
+            )
+        for name, value in self.coefficients.items():
+            if name not in defaults:
+                known = ", ".join(defaults) or "none"
+                raise ValueError(f"{self.problem} has no coefficient {name}; it has {known}")
+            if not math.isfinite(value):
+                raise ValueError(f"{name}={value!r} must be finite")
+        return defaults | {name: float(value) for name, value in self.coefficients.items()}
+
+
+def _from_file(path: Path) -> PDE:
+    if not path.is_file():
+        raise ValueError(f"the file {path} does not exist")
+    pde = runpy.run_path(str(path)).get("pde")
+    if not isinstance(pde, PDE):
+        raise ValueError(f"{path} must define pde = trsqp_pinn.PDE(...)")
+    return pde

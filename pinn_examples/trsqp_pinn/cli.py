@@ -1,0 +1,15 @@
+"""The `trsqp-pinn` command."""
+
+import sys
+
+
+def main() -> None:
+    try:
+        from trsqp_pinn._commands import execute
+    except ModuleNotFoundError as error:
+        sys.exit(f"error: trsqp-pinn needs {error.name}: install the extra, trsqp[pinn]")
+    sys.exit(execute(sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    main()

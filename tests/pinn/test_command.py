@@ -1,0 +1,139 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from filelock import FileLock
+from matplotlib.image import imread
+
+from trsqp_pinn import Model, Settings
+from trsqp_pinn._catalogue import Job
+from trsqp_pinn._commands import execute
+from trsqp_pinn._experiments import EXPERIMENTS
+
+QUICK = "--depth 1 --width 5 --labels 30 --pretrain-iterations 0 --warm-up 0 --max-iterations 5"
+OWN = """
+from trsqp_pinn import PDE, Dirichlet
+pde = PDE(domain={domain}, equation=lambda p: p.u_x - 1, conditions=[Dirichlet("x", side="lower")])
+"""
+
+
+def command(line, out):
+    return execute([*line.split(), "--out", str(out)])
+
+
+def test_a_run_writes_its_results_and_never_overwrites_unasked(tmp_path, capsys):
+    line = f"train transport --beta -3 --seed 4 {QUICK}"
+    assert command(line, tmp_path) == 0
+    assert "\x1b" not in capsys.readouterr().out
+
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert (metrics["status"], metrics["iterations"]) == ("iteration limit", 5)
+    assert metrics["coefficients"] == {"beta": -3}
+    assert Settings(**metrics["settings"]).seed == 4
+    with np.load(tmp_path / "solution.npz") as solution:
+        x, t, u = solution["x"], solution["t"][:, None], solution["u"]
+    assert u.shape == (1000, 2560)
+    exact = np.sin(x + 3 * t)
+    assert metrics["relative_error"] == pytest.approx(
+        np.linalg.norm(u - exact) / np.linalg.norm(exact)
+    )
+    assert metrics["absolute_error"] == pytest.approx(np.abs(u - exact).mean())
+    np.testing.assert_allclose(Model.load(tmp_path / "weights.npz")(x=x, t=t[7]), u[7], atol=1e-12)
+    assert imread(tmp_path / "figure.png").std() > 0.1
+
+    before = (tmp_path / "metrics.json").read_bytes()
+    assert command(line, tmp_path) == 2
+    assert "holds a finished run" in capsys.readouterr().err
+    assert (tmp_path / "metrics.json").read_bytes() == before
+
+
+@pytest.mark.parametrize("axes", ["x", "xyz"])
+def test_a_pde_from_a_file_replaces_a_run_on_request(axes, tmp_path):
+    (tmp_path / "own.py").write_text(OWN.format(domain=dict.fromkeys(axes, (0, 1))))
+    for name in ("metrics.json", "notes.txt"):
+        (tmp_path / name).write_text("earlier")
+    line = f"train {tmp_path / 'own.py'} --depth 1 --width 4 --points 20 9 0 --tolerance 0.01"
+    assert command(f"{line} --overwrite", tmp_path) == 0
+    assert json.loads((tmp_path / "metrics.json").read_text())["relative_error"] is None
+    assert (tmp_path / "notes.txt").read_text() == "earlier"
+    with np.load(tmp_path / "solution.npz") as solution:
+        assert solution["u"].ndim == len(axes)
+        assert np.abs(solution["u"] - solution["x"]).max() < 0.05
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+def test_an_interrupted_run_resumes(tmp_path, capsys):
+    line = f"train transport {QUICK} --method data --labels 500 --no-early-stop"
+    arguments = [*line.split(), "--max-iterations", "1000000", "--out", str(tmp_path)]
+    with subprocess.Popen(
+        [sys.executable, "-m", "trsqp_pinn.cli", *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        lines = [process.stdout.readline() for _ in range(2)]
+        process.send_signal(signal.SIGINT)
+        assert "resumes" in process.stdout.read(), lines
+    assert process.returncode == 130
+
+    assert command(f"{line} --beta 2", tmp_path) == 2
+    assert "unfinished run with beta=30" in capsys.readouterr().err
+    assert command(f"{line} --time-limit 0.001", tmp_path) == 0
+    assert "(resumed)" in capsys.readouterr().out
+    assert json.loads((tmp_path / "metrics.json").read_text())["iterations"] >= 1
+    assert not (tmp_path / "checkpoint").exists()
+
+
+def test_two_runs_do_not_share_a_directory(tmp_path, capsys):
+    with FileLock(tmp_path / ".lock"):
+        assert command("train transport --overwrite", tmp_path) == 2
+    assert "another run is writing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train heat", "'heat' is not known"),
+        ("train missing.py", "does not exist"),
+        ("train transport --alpha 3", "no coefficient alpha; it has beta"),
+        ("train transport --beta nan", "must be finite"),
+        ("train transport --beta fast", "--beta"),
+        ("train transport --betta 3", "--beta"),
+        ("train transport --method adam", "'adam'"),
+        ("train transport --labels -1", "labels=-1"),
+        ("train transport --time-limit 0", "time_limit=0"),
+        ("train transport --points 0 0 0", "not all zero"),
+        ("train transport --labels 0 --method data", "needs labels"),
+        ("train reaction-diffusion --tau -2", "tau=-2"),
+        ("experiment depth --values 1.5", "depth=1.5"),
+        ("experiment depth --values deep", "must be a number"),
+        ("experiment hessians --values exact", "'exact' is not known"),
+        ("experiment sweep --problems heat", "'heat'"),
+        ("experiment sweep --methods adam", "'adam'"),
+    ],
+)
+def test_a_bad_argument_gets_one_line(line, message, tmp_path, capsys):
+    assert command(line, tmp_path / "out") == 2
+    [printed] = capsys.readouterr().err.splitlines()
+    assert message in printed
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "line", ["", "train", "experiment", *(f"experiment {e}" for e in EXPERIMENTS)]
+)
+def test_help(line, capsys):
+    assert execute([*line.split(), "--help"]) == 0
+    assert "Usage" in capsys.readouterr().out
+
+
+def test_defaults_are_the_papers_until_the_labels_go():
+    pde, settings, _ = Job("reaction-diffusion").resolve()
+    assert (settings.labels, settings.depth, settings.width) == (1000, 4, 50)
+    assert (settings.points, pde.conditions[0].order) == ((3, 2, 2), 0)
+    pde, settings, _ = Job("reaction-diffusion", settings={"labels": 0}).resolve()
+    assert (settings, pde.conditions[0].order) == (Settings(), 1)

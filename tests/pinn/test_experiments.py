@@ -1,0 +1,78 @@
+import csv
+import os
+
+import pytest
+from distributed import LocalCluster
+from matplotlib.image import imread
+
+from trsqp_pinn import _campaign
+from trsqp_pinn._catalogue import Job
+from trsqp_pinn._commands import execute
+from trsqp_pinn._experiments import EXPERIMENTS
+from trsqp_pinn._study import Study
+
+QUICK = "--problems transport --methods data --max-iterations 3"
+
+
+def rows(out):
+    with (out / "runs.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_experiment_has_distinct_valid_runs(name):
+    jobs = Study.narrowed(EXPERIMENTS[name], [0], {}).jobs()
+    files = {_campaign._file_name(job) for job in jobs.values()}
+    assert len(files) == len(jobs) - (3 if name == "sweep" else 0)  # alpha 20, tau 2 is on two axes
+
+
+def test_a_failure_loses_no_other_run_and_a_rerun_skips_the_finished(tmp_path, monkeypatch, capsys):
+    line = f"experiment width {QUICK} --values 2,3 --jobs 1 --out {tmp_path}".split()
+    measure, attempts = _campaign.measure, []
+
+    def fails_first(job):
+        attempts.append(job.settings["width"])
+        if len(attempts) == 1:
+            raise MemoryError("no room")
+        return measure(job)
+
+    monkeypatch.setattr(_campaign, "measure", fails_first)
+    assert execute(line) == 1
+    assert [row["failure"] for row in rows(tmp_path)] == ["MemoryError: no room", ""]
+    assert "| transport | width 2 | failed |" in capsys.readouterr().out
+
+    assert execute(line) == 0
+    assert attempts == [2, 3, 2]
+    table = (tmp_path / "table.md").read_text()
+    assert all(f"{float(row['relative_error']):.1e}" in table for row in rows(tmp_path))
+    assert imread(tmp_path / "figure.png").std() > 0.05
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_on_a_dask_cluster(threads, tmp_path):
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=threads,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+    ) as cluster:
+        line = f"experiment depth {QUICK} --values 1 --scheduler {cluster.scheduler_address}"
+        assert execute([*line.split(), "--out", str(tmp_path)]) == 0
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) > 0
+    assert [row["iterations"] for row in rows(tmp_path)] == ["3"]
+
+
+def test_a_worker_that_dies_loses_no_other_run(tmp_path, monkeypatch):
+    def attempt(path, job):
+        if job.settings["seed"] == 0:
+            os._exit(1)
+        return path, {"seed": job.settings["seed"]}
+
+    monkeypatch.setattr(_campaign, "_attempt", attempt)
+    jobs = [Job("transport", settings={"seed": seed}) for seed in range(3)]
+    first, *others = _campaign.run_all(jobs, tmp_path, workers=2, report=lambda *_: None)
+    assert "its worker died" in first["failure"]
+    assert others == [{"seed": 1}, {"seed": 2}]
+    assert len(list(tmp_path.iterdir())) == 2

@@ -1,0 +1,115 @@
+"""From a PDE's statement to the optimisation problem."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from trsqp_pinn import PDE, Boundary, Dirichlet, Initial, Neumann, Periodic, Settings, equations
+from trsqp_pinn._backend import use_backend
+from trsqp_pinn._formulation import Formulation
+from trsqp_pinn._sampling import collocation, labels
+
+SYSTEM = PDE(
+    domain={"x": (-1, 2), "x2": (0, 1), "t": (1, 3)},
+    fields=["u", "v"],
+    unknowns={"k": 0.7},
+    equation=lambda p: (p.u_xxx2 - p.k * p.v, p.v_t * p.xp.exp(p.x2)),
+    conditions=[
+        Initial(lambda p: (p.x, 2.0), order=1),
+        Dirichlet("x", 3.0, field="v", side="upper"),
+        Neumann("x", lambda p: p.t, field="u"),
+        Periodic("x2", field="u", order=1),
+        Boundary("x", lambda p: p.v + 2 * p.v_x, side="lower"),
+    ],
+    observations={"x": [0, 1], "x2": [0.5, 0.2], "t": [1, 2], "v": [4, 5]},
+)
+
+
+def by_differences(model, points):
+    """The residuals of SYSTEM, from the NumPy model."""
+
+    def d(field, z, *axes):
+        if not axes:
+            return model(x=z[:, 0], x2=z[:, 1], t=z[:, 2])[field]
+        h = 1e-3 * np.eye(3)[axes[0]]
+        return (d(field, z + h, *axes[1:]) - d(field, z - h, *axes[1:])) / 2e-3
+
+    inside, start, upper, both, ends, lower = points
+    other = ends + np.array([0, 1, 0])
+    blocks = [
+        [d(0, inside, 0, 0, 1) - 0.7 * d(1, inside), d(1, inside, 2) * np.exp(inside[:, 1])],
+        [d(0, start, 2) - start[:, 0], d(1, start, 2) - 2],
+        [d(1, upper) - 3],
+        [np.where(both[:, 0] == 2, 1, -1) * d(0, both, 0) - both[:, 2]],
+        [d(0, ends) - d(0, other), d(0, ends, 1) - d(0, other, 1)],
+        [d(1, lower) + 2 * d(1, lower, 0)],
+    ]
+    return np.concatenate([np.column_stack(block).ravel() for block in blocks])
+
+
+@pytest.mark.parametrize("name", ["jax", "torch"])
+def test_one_statement_serves_both_backends(name):
+    pytest.importorskip(name)
+    rng = np.random.default_rng(0)
+    points = collocation(SYSTEM, (3, 2, 2), rng)
+    with use_backend(name) as backend:
+        settings = Settings(depth=1, width=4, objective="mean")
+        formulation = Formulation(SYSTEM, settings, backend, labels(SYSTEM, 0, 0, rng), rng)
+        problem, x = formulation.problem(points), formulation.x0
+        x[:-1] += rng.normal(0, 0.2, x.size - 1)
+        model = formulation.model(x)
+
+        np.testing.assert_allclose(problem.constraints(x), by_differences(model, points), atol=1e-4)
+        misfit = model(x=[0, 1], x2=[0.5, 0.2], t=[1, 2])[1] - [4, 5]
+        assert float(problem.objective(x)) == pytest.approx(np.mean(misfit**2))
+        assert formulation.misfit(np.mean(misfit**2)) == pytest.approx(np.mean(misfit**2) ** 0.5)
+        step = 1e-6 * rng.normal(size=x.size)
+        change = (problem.constraints(x + step) - problem.constraints(x - step)) / 2
+        np.testing.assert_allclose(problem.jacobian(x) @ step, change, atol=1e-12)
+
+
+def test_points_lie_where_their_conditions_hold():
+    inside, start, upper, both, ends, lower = collocation(
+        SYSTEM, (50, 6, 4), np.random.default_rng(0)
+    )
+    assert ((inside > [-1, 0, 1]) & (inside < [2, 1, 3])).all()
+    assert start[:, 2].tolist() == [1] * 4
+    assert (upper[:, 0].tolist(), lower[:, 0].tolist()) == ([2] * 6, [-1] * 6)
+    assert both[:, 0].tolist() == [-1, -1, -1, 2, 2, 2]
+    assert ends[:, 1].tolist() == [0] * 6
+
+
+def test_the_papers_network_and_labels():
+    pde, settings, rng = equations.transport(), Settings.paper(), np.random.default_rng(0)
+    data = labels(pde, settings.labels, settings.noise, rng)
+    noise = data.values[:, 0] - pde.solution(*data.points.T)
+    assert 0.0099 < np.abs(noise).max() <= 0.01
+    assert np.abs(np.corrcoef([noise, *data.points.T])[0, 1:]).max() < 0.1
+    with use_backend("jax") as backend:
+        formulation = Formulation(pde, settings, backend, data, rng)
+        assert formulation.x0.size == 7851
+        problem = formulation.problem(collocation(pde, settings.points, rng))
+        assert problem.constraints(formulation.x0).shape == (12,)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"domain": {"x": (1, 0)}}, r"domain\['x'\]"),
+        ({"domain": {"x": (0, np.inf)}}, "finite"),
+        ({"fields": "uv"}, "list of at least one field"),
+        ({"fields": ["u_1"]}, "letters and digits"),
+        ({"unknowns": {"x": 1}}, "used twice"),
+        ({"conditions": [Dirichlet("y")]}, "axis 'y'"),
+        ({"conditions": [Dirichlet("x", field="w")]}, "field 'w'"),
+        ({"conditions": [Dirichlet("x", side="left")]}, "side='left'"),
+        ({"conditions": [Periodic("x", order=-1)]}, "order=-1"),
+        ({"observations": {"x": [0], "u": [0]}}, "needs all of"),
+        ({"observations": {"x": [0], "t": [0, 1], "u": [0]}}, "one length"),
+        ({"observations": {"x": [0], "t": [0], "u": [np.nan]}}, "not finite"),
+    ],
+)
+def test_a_wrong_statement_raises_at_once(change, message):
+    with pytest.raises(ValueError, match=message):
+        replace(equations.transport(), **change)
