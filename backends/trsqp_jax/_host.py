@@ -5,7 +5,7 @@ the caller itself, and then waits for ever. So nothing here lets JAX copy: `buff
 in for `pure_callback`, which copies its arguments, and arrays are `aligned`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -36,6 +36,21 @@ def jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     return lambda *args: compiled(*map(aligned, args))
 
 
+_identity = jax.jit(lambda arrays: arrays)
+
+
+def to_device(arrays: Sequence[Any], shardings: Sequence[Any] = ()) -> list[jax.Array]:
+    """Like `jax.device_put`, whose overhead would be a tenth of a small solve."""
+    arrays = [aligned(array) for array in arrays]
+    if any(shardings):
+        return jax.device_put(arrays, list(shardings))
+    is_done = [isinstance(array, jax.Array) for array in arrays]
+    if all(is_done):
+        return arrays
+    moved = iter(_identity([a for a, done in zip(arrays, is_done, strict=True) if not done]))
+    return [a if done else next(moved) for a, done in zip(arrays, is_done, strict=True)]
+
+
 def on_host(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest:
     """`function(*args)`, whose results have these shapes. A batch is a loop of calls."""
     x64 = jax.enable_x64.value
@@ -48,7 +63,7 @@ def on_host(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest:
                 jax.random.wrap_key_data(a, impl=keys[i]) if i in keys else aligned(np.asarray(a))
                 for i, a in enumerate(arrays)
             ]
-            return function(*structure.unflatten(given))
+            return function(*jax.tree.unflatten(structure, given))
 
     def fill(_: Any, buffers: Nest, *arrays: Any) -> None:
         results = call(*map(np.asarray, arrays))

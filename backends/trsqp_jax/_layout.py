@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from trsqp.adapter import Layout, Nest, spell
+from trsqp_jax._host import to_device
 
 X64_CURE = (
     "Call jax.config.update('jax_enable_x64', True) at start-up, or convert it to float32 yourself."
@@ -26,9 +27,8 @@ class TreeLayout(Layout):
 
         def rebuild(arrays: Sequence[Any]) -> Nest:
             supply = iter(arrays)
-            return structure.unflatten(
-                constants[i] if i in constants else next(supply) for i in range(len(paths))
-            )
+            flat = [constants[i] if i in constants else next(supply) for i in range(len(paths))]
+            return jax.tree.unflatten(structure, flat)
 
         shapes = {paths[i]: np.shape(e[1]) for i, e in enumerate(entries) if i not in constants}
         shardings = [_sharding(leaf) for _, leaf in entries if is_floating(leaf)]
@@ -44,15 +44,15 @@ class TreeLayout(Layout):
     def split(self, vector: Any) -> Sequence[jax.Array]:
         # One `split` has one concatenation for its derivative, where slices have a padding each.
         ends = list(itertools.accumulate(self.sizes))[:-1]
-        on_host = isinstance(vector, np.ndarray)
-        parts = np.split(vector.copy(), ends) if on_host else jnp.split(vector, ends)
-        arrays = [
-            part.reshape(shape) for part, shape in zip(parts, self.shapes.values(), strict=False)
-        ]
-        return arrays if is_traced(vector) else jax.device_put(arrays, self.place)
+        split: Any = np.split if isinstance(vector, np.ndarray) else jnp.split
+        pairs = zip(split(vector, ends), self.shapes.values(), strict=False)
+        arrays = [part.reshape(shape) for part, shape in pairs]
+        if isinstance(vector, np.ndarray):  # JAX may use a NumPy array in place
+            arrays = [array.copy() for array in arrays]
+        return arrays if is_traced(vector) else to_device(arrays, self.place)
 
     def native(self, array: Any) -> jax.Array:
-        return jax.device_put(array)
+        return to_device([array])[0]
 
 
 def is_traced(tree: Nest) -> bool:

@@ -16,7 +16,10 @@ from trsqp_jax._transformed import Task, transformable
 
 DEFAULTS = trsqp.Options()
 # What is not a number cannot pass through a transformation.
-UNTRACED = {"message": "See `status`: JAX's transformations keep no message.", "history": ()}
+UNTRACED: dict[str, Any] = {
+    "message": "See `status`: JAX's transformations keep no message.",
+    "history": (),
+}
 
 
 @jax.tree_util.register_pytree_node_class

@@ -107,7 +107,8 @@ class Model:
         if getattr(value, "size", None) != 1:
             shape = jax.tree.map(np.shape, value)
             raise ValueError(f"fun returns shape {shape}; it must return one number. Sum it.")
-        self._blocks, self._counts, self.rows = [], [], []
+        self._blocks: list[Callable] = []
+        self.rows: list[TreeLayout] = []
         for index, name in enumerate(names):
             self._add_block(index, name, data)
         self.m = sum(layout.size for layout in self.rows)

@@ -11,6 +11,7 @@ import numpy as np
 
 from trsqp import Operator
 from trsqp.adapter import AutodiffProblem, JacobianKind, Limits, Nest, Statement
+from trsqp_jax._host import to_device
 from trsqp_jax._kernels import Kernels, kernels_for
 from trsqp_jax._layout import TreeLayout, as_variables, is_floating, is_traced, ravel
 from trsqp_jax._model import Data, dissect
@@ -35,7 +36,7 @@ def prepare(
     if is_traced(arrays) or (_is_accelerated(arrays) if on_device is None else on_device):
         start = ravel(jax.device_put(list(map(automatic, arrays)), kernels.model.replicated), dtype)
     else:
-        start = ravel(jax.device_get(arrays), dtype, xp=np)
+        start = ravel(list(map(np.asarray, arrays)), dtype, xp=np)
     convert = partial(jnp.asarray, dtype=dtype) if is_traced(statement.sides) else None
     limits = statement.limits(variables, kernels.model.rows, convert)
     return kernels, variables, Operands(start, data, limits)
@@ -54,7 +55,7 @@ class CompiledProblem(AutodiffProblem):
     ) -> None:
         start, data, limits = operands
         super().__init__(variables, kernels.model.rows, start, limits, kind, kernels.patterns)
-        self._kernels, self._data = kernels, jax.device_put(data)
+        self._kernels, self._data = kernels, to_device(data)
 
     def _values(self, x: Any) -> tuple[jax.Array, jax.Array]:
         return self._kernels.values(x, self._data)

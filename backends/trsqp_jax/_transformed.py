@@ -72,7 +72,7 @@ def transformable(task: Task) -> Callable[[Operands], Fields]:
 
 def _shapes(task: Task) -> Fields:
     model = task.kernels.model
-    shapes = dict.fromkeys(FIGURES, ())
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(FIGURES, ())
     shapes |= dict.fromkeys(("x", "gradient", "bound_multipliers"), (model.n,))
     shapes |= dict.fromkeys(("constraints", "multipliers"), (model.m,))
     fields = {name: jax.ShapeDtypeStruct(shape, model.dtype) for name, shape in shapes.items()}
@@ -105,7 +105,7 @@ def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]
     motion = {i: changes[i] for i in moving}
 
     def moved(moving: dict[int, jax.Array]) -> Operands:
-        return structure.unflatten(moving.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
 
     def lagrangian(z: jax.Array, moving: dict[int, jax.Array]) -> jax.Array:
         (x, y, w), (_, data, limits) = jnp.split(z, ends), moved(moving)

@@ -6,6 +6,7 @@ functions as they are. A result without a graph is constant, and its derivatives
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
@@ -16,7 +17,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 BATCH = 128  # products taken at once; each holds a copy of the function's intermediate values
-LOOPED = 4  # up to this many products, a loop is faster than batching
+LOOPED = 3  # up to this many products, a loop is faster than batching
 
 
 def recording(function: Callable[P, T]) -> Callable[P, T]:
@@ -76,13 +77,14 @@ def dense_jacobian(values: Tensor, x: Tensor) -> Tensor:
 
 def rows(values: Tensor, x: Tensor) -> Tensor:
     """The Jacobian by reverse mode."""
-    matrix = x.new_zeros(len(values), len(x))
-    if values.requires_grad:
-        for first in range(0, len(values), BATCH):
-            seeds = values.new_zeros(min(BATCH, len(values) - first), len(values))
-            seeds.diagonal(first).fill_(1)
-            matrix[first : first + BATCH] = _pull_each(values, x, seeds)
-    return matrix
+    if not (values.requires_grad and len(values)):
+        return x.new_zeros(len(values), len(x))
+    parts = []
+    for first in range(0, len(values), BATCH):
+        seeds = values.new_zeros(min(BATCH, len(values) - first), len(values))
+        seeds.diagonal(first).fill_(1)
+        parts.append(_pull_each(values, x, seeds))
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def _pull_each(values: Tensor, x: Tensor, seeds: Tensor) -> Tensor:
@@ -90,7 +92,9 @@ def _pull_each(values: Tensor, x: Tensor, seeds: Tensor) -> Tensor:
         return torch.stack([pull(values, x, seed) for seed in seeds])
 
     def batched() -> Tensor:
-        return torch.autograd.grad(values, x, seeds, retain_graph=True, is_grads_batched=True)[0]
+        with warnings.catch_warnings():  # about a backward operation that the user never wrote
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return torch.vmap(lambda seed: pull(values, x, seed))(seeds)
 
     return looped() if len(seeds) <= LOOPED else either(batched, looped)
 

@@ -27,7 +27,8 @@ def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp
     sizes = [len(part) for part in parts]
     solution = torch.cat(parts).requires_grad_()
     x, y, w = solution.split(sizes)
-    f, c = model.values(x)
+    graph = model.record(x)
+    f, c = graph.f, graph.c
     limits = statement.limits(
         layout, problem.rows, partial(as_tensor, dtype=like.dtype, device=like.device)
     )
@@ -39,9 +40,9 @@ def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp
     def adjoint(cotangent: Tensor) -> Tensor:
         if not result.success:
             return cotangent * torch.nan
-        vectors = (solution.detach(), cotangent)
+        vectors: list[Any] = [solution.detach(), cotangent]
         if not isinstance(problem.x0, Tensor):
-            vectors = tuple(vector.cpu().numpy() for vector in vectors)
+            vectors = [vector.cpu().numpy() for vector in vectors]
         return -layout.native(solve_kkt(problem, vectors[0], sizes[0], vectors[1]))
 
     joined = _Join.apply(conditions, solution.detach(), adjoint)
@@ -49,9 +50,8 @@ def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp
     # The envelope theorem needs no linear solve, and holds where the solution is not isolated.
     scale = 1.0 if result.success else torch.nan
     fields["fun"] = _Join.apply(lagrangian, f.detach(), lambda cotangent: scale * cotangent)
-    f, fields["constraints"] = model.values(x := fields["x"].clone())
-    fields["gradient"] = pull(f, x, record=True)
-    return fields
+    graph = model.record(fields["x"].clone())
+    return fields | {"constraints": graph.c, "gradient": pull(graph.f, graph.x, record=True)}
 
 
 def _held(sides: tuple[Tensor, Tensor] | None, multipliers: Tensor) -> Tensor | float:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -109,6 +109,18 @@ class Pointwise(Function):
         return as_tensor(points, like.dtype if is_real else None, like.device)
 
 
+class Graph(NamedTuple):
+    """The values at x, with what autograd recorded on the way."""
+
+    x: Tensor
+    f: Tensor
+    blocks: list[Tensor]
+
+    @property
+    def c(self) -> Tensor:
+        return ravel(self.blocks or [self.x.new_zeros(0)])
+
+
 class Model:
     def __init__(self, statement: Statement, variables: Variables) -> None:
         self.variables = variables
@@ -135,14 +147,14 @@ class Model:
         """The values of each function, as a vector."""
         return self.variables.call(lambda nest: [f.flat(nest) for f in functions], x)
 
-    def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        f, *parts = self.evaluate([self.objective, *self.blocks], x)
-        return f[0], ravel(parts or [x.new_zeros(0)])
+    def record(self, x: Tensor) -> Graph:
+        f, *blocks = self.evaluate([self.objective, *self.blocks], x)
+        return Graph(x, f[0], blocks)
 
-    def dense_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        plain = [self.objective, *(b for b in self.blocks if not isinstance(b, Pointwise))]
-        gradient, *jacobians = (dense_jacobian(v, x) for v in self.evaluate(plain, x))
-        parts = []
-        for block in self.blocks:
-            parts += block.jacobian(x) if isinstance(block, Pointwise) else [jacobians.pop(0)]
-        return gradient[0], parts[0] if len(parts) == 1 else torch.cat(parts or [gradient[:0]])
+    def dense_jacobian(self, graph: Graph) -> Tensor:
+        x, parts = graph.x, []
+        for block, values in zip(self.blocks, graph.blocks, strict=True):
+            parts += (
+                block.jacobian(x) if isinstance(block, Pointwise) else [dense_jacobian(values, x)]
+            )
+        return parts[0] if len(parts) == 1 else torch.cat(parts or [x.new_zeros(0, len(x))])

@@ -13,37 +13,40 @@ from trsqp.adapter import AutodiffProblem, JacobianKind, Nest, Patterns, Stateme
 from trsqp_torch._autodiff import pull, recording, rows, second_derivatives, transposed
 from trsqp_torch._inspection import inspect
 from trsqp_torch._layout import Variables
-from trsqp_torch._model import Model
+from trsqp_torch._model import Graph, Model
 
 
 class RecordedProblem(AutodiffProblem):
-    """Each evaluation records a graph of its own. Only an `Operator` keeps one alive."""
+    """The graph of the latest values serves their derivatives. Only operators keep one longer."""
 
     @recording
     def __init__(self, statement: Statement, x0: Nest, on_device: bool | None) -> None:
         variables = Variables(x0)
         self.model = Model(statement, variables)
         self.rows, self.has_parameters = inspect(self.model, statement)
-        start = variables.start
+        start: Any = variables.start
         if not (start.device.type != "cpu" if on_device is None else on_device):
             start = start.cpu().numpy()
         limits = statement.limits(variables.layout, self.rows)
         super().__init__(variables.layout, self.rows, start, limits, statement.jacobian, Patterns())
+        self._latest: Graph | None = None
         self._has_preconditioner = statement.preconditioner is not None
 
     @recording
     def _values(self, x: Any) -> tuple[Tensor, Tensor]:
-        f, c = self.model.values(self._leaf(x))
-        return f.detach(), c.detach()
+        self._latest = None
+        self._latest = graph = self.model.record(self._leaf(x))
+        return graph.f.detach(), graph.c.detach()
 
     @recording
     def _gradient_and_matrix(self, x: Any) -> tuple[Tensor, Tensor]:
-        return self.model.dense_derivatives(self._leaf(x))
+        graph = self._take_graph(x)
+        return pull(graph.f, graph.x), self.model.dense_jacobian(graph)
 
     @recording
     def _gradient_and_operator(self, x: Any) -> tuple[Tensor, Operator]:
-        x = self._leaf(x)
-        f, c = self.model.values(x)
+        graph = self._take_graph(x)
+        x, f, c = graph.x, graph.f, graph.c
         forward = cache(partial(recording(transposed), c, x))  # many callers need only Jᵀ
         return pull(f, x), Operator(
             self._shape,
@@ -66,9 +69,14 @@ class RecordedProblem(AutodiffProblem):
     @recording
     def _lagrangian_gradient(self, x: Any, multipliers: Any) -> tuple[Tensor, Tensor]:
         """With its graph, and the leaf of that."""
-        x = self._leaf(x)
-        f, c = self.model.values(x)
-        return pull(f + c @ self._tensor(multipliers).clone(), x, record=True), x
+        graph = self._take_graph(x)
+        lagrangian = graph.f + graph.c @ self._tensor(multipliers).clone()
+        return pull(lagrangian, graph.x, record=True), graph.x
+
+    def _take_graph(self, x: Any) -> Graph:
+        """That of the latest values if they were at x. Either way it is not kept."""
+        latest, self._latest, x = self._latest, None, self._leaf(x)
+        return latest if latest is not None and torch.equal(latest.x, x) else self.model.record(x)
 
     def _product(self, values: Tensor, x: Tensor, w: Any) -> Tensor:
         return pull(values, x, self._tensor(w))

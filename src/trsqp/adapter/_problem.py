@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array, namespace, to_host
+from trsqp._arrays import Array, convert, namespace, to_host
 from trsqp._linalg.matrices import Matrix, is_sparse
 from trsqp._linalg.memory import require_room
 from trsqp._linalg.operator import Operator
@@ -65,23 +65,27 @@ class AutodiffProblem(ABC):
 
     def unflatten(self, x: Array) -> Nest:
         """A flat vector in the structure of x0."""
-        if tuple(x.shape) != self._shape[1:]:
-            raise ValueError(f"x has shape {tuple(x.shape)}; it must have shape {self._shape[1:]}")
-        return self._variables.unflatten(x)
+        return self._variables.unflatten(self._checked(x))
 
-    def objective(self, x: Array) -> Array:
-        return self._value_pair.first(self._values, x)
+    def objective(self, x: Array) -> float:
+        x = self._checked(x)
+        return float(_exported(self._value_pair.first(self._values, x), x))
 
     def constraints(self, x: Array) -> Array:
+        x = self._checked(x)
         return _exported(self._value_pair.second(self._values, x), x)
 
     def gradient(self, x: Array) -> Array:
+        x = self._checked(x)
         return _exported(self._derivative_pair.first(self._derivatives, x), x)
 
     def jacobian(self, x: Array) -> Matrix:
+        x = self._checked(x)
         return _exported(self._derivative_pair.second(self._derivatives, x), x)
 
     def hessian(self, x: Array, multipliers: Array) -> Matrix:
+        x = self._checked(x)
+        multipliers = convert(multipliers, x)
         if self._shape[1] <= DENSE_HESSIAN:
             return _exported(self._dense_hessian(x, multipliers), x)
         operator = _exported(self._hessian_operator(x, multipliers), x)
@@ -89,6 +93,13 @@ class AutodiffProblem(ABC):
         if self._may_be_sparse and not self._patterns.hessian.has_given_up:
             matrix = self._sparse(self._patterns.hessian, operator, x)
         return operator if matrix is None else matrix
+
+    def _checked(self, x: Array) -> Array:
+        """A vector like x0."""
+        x = convert(x, self.x0) if type(x) is not type(self.x0) or x.dtype != self.x0.dtype else x
+        if x.shape != self.x0.shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}; it must have shape {self._shape[1:]}")
+        return x
 
     def _derivatives(self, x: Array) -> tuple[Array, Matrix]:
         if self._kind == "operator":
@@ -154,7 +165,7 @@ class _Pair:
 
     def second(self, compute: Callable[[Array], tuple[Any, Any]], x: Array) -> Any:
         kept, self._kept = self._kept, None
-        if kept is not None and type(kept[0]) is type(x) and bool((kept[0] == x).all()):
+        if kept is not None and bool((kept[0] == x).all()):
             return kept[1]
         return compute(x)[1]
 
@@ -166,7 +177,7 @@ def _exported(result: Matrix, x: Array) -> Matrix:
         return to_host(result)
 
     def export(product: Any) -> Any:
-        return product and (lambda v: to_host(product(v)))
+        return product and (lambda v: to_host(product(convert(v, x))))
 
     return Operator(
         result.shape,

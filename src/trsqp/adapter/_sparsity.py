@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from trsqp._arrays import epsilon
+from trsqp._linalg.colouring import greedy_colours
 from trsqp._linalg.operator import Operator
-from trsqp._scipy.differences import greedy_colours
 
 FAN = 4  # parts into which each round of probing splits a block of columns
 TELLING_BLOCKS = 50  # a matrix that is half full at this resolution counts as dense
@@ -109,7 +109,7 @@ def _pattern(operator: Operator, wanted: np.ndarray, like: np.ndarray) -> sparse
             return None
         width //= FAN
         pattern = _refined(operator, _without(pattern, found), width, like)
-    rows, columns = [_rows_of(pattern)], [pattern.indices]
+    rows, columns = [_rows_of(pattern)], [pattern.indices.astype(np.intp)]
     for row in long_rows:
         columns.append(np.flatnonzero(np.isnan(operator.T @ _marked(m, row, math.nan, like))))
         rows.append(np.full(columns[-1].size, row))
