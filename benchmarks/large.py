@@ -1,6 +1,6 @@
 """Wall time on large problems, side by side.
 
-    python benchmarks/large.py heat 20000 200000 [--solvers trsqp ipopt] [--json FILE]
+python benchmarks/large.py heat 20000 200000 [--solvers trsqp ipopt] [--json FILE]
 """
 
 import argparse
@@ -15,11 +15,11 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
-from large_problems import PROBLEMS
 from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve
 
 import trsqp
+from large_problems import PROBLEMS
 from trsqp._linalg import cholesky, factorisation, sparse_cholesky
 
 FUNCTIONS = ("f", "grad", "hess", "c", "jac", "c_hess")

@@ -1,7 +1,7 @@
 """Draw the figures of docs/benchmarks.md from the --json files of cutest.py and large.py.
 
-    python benchmarks/plots.py profile docs/images/profile.png equality.json general.json
-    python benchmarks/plots.py sizes docs/images/sizes.png heat.json pendulum.json dense.json
+python benchmarks/plots.py profile docs/images/profile.png equality.json general.json
+python benchmarks/plots.py sizes docs/images/sizes.png heat.json pendulum.json dense.json
 """
 
 import argparse
@@ -42,7 +42,9 @@ def _profile(axes, rows: list[dict], cost: str) -> None:
 
 
 def profile(files: list[Path]) -> plt.Figure:
-    figure, grid = plt.subplots(len(files), 2, figsize=(9, 3.2 * len(files)), squeeze=False, layout="constrained")
+    figure, grid = plt.subplots(
+        len(files), 2, figsize=(9, 3.2 * len(files)), squeeze=False, layout="constrained"
+    )
     for panels, file in zip(grid, files, strict=True):
         costs = {"jacobians": "Jacobian evaluations", "solver_s": "solver time"}
         for axes, (cost, name) in zip(panels, costs.items(), strict=True):
@@ -56,7 +58,9 @@ def profile(files: list[Path]) -> plt.Figure:
 
 def sizes(files: list[Path]) -> plt.Figure:
     problems = _grouped([row for file in files for row in json.loads(file.read_text())], "problem")
-    figure, grid = plt.subplots(1, len(problems), figsize=(3.4 * len(problems), 3.4), squeeze=False, layout="constrained")
+    figure, grid = plt.subplots(
+        1, len(problems), figsize=(3.4 * len(problems), 3.4), squeeze=False, layout="constrained"
+    )
     for axes, (problem, rows) in zip(grid[0], problems.items(), strict=True):
         for solver, runs in _grouped(rows, "solver").items():
             points = sorted((run["n"], run["seconds"]) for run in runs)

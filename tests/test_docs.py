@@ -16,7 +16,9 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]+)")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, module = page.read_text(), ModuleType("example")
@@ -35,7 +37,9 @@ def test_links_lead_somewhere(page):
 def test_the_reference_covers_every_public_name():
     reference = (ROOT / "docs/api.md").read_text()
     names = [*trsqp.__all__, *trsqp.Options.__annotations__, *trsqp.Result.__annotations__]
-    assert [n for n in names if not n.startswith("_") and not re.search(rf"\b{n}\b", reference)] == []
+    assert [
+        n for n in names if not n.startswith("_") and not re.search(rf"\b{n}\b", reference)
+    ] == []
 
 
 def test_the_demo():

@@ -51,7 +51,7 @@ class Options:
             _require_count("memory", self.memory, least=1)
         for name in ("max_seconds", "optimality_tol", "feasibility_tol", "initial_radius"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Real) and value > 0):
+            if value is not None and not (isinstance(value, numbers.Real) and float(value) > 0):
                 raise ValueError(f"{name}={value!r} must be a positive number, or None")
         if self.initial_radius == math.inf:
             raise ValueError("initial_radius=inf must be finite; None lets the solver choose")
@@ -59,7 +59,7 @@ class Options:
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
         """The settings of Cheng and Na (2024), Algorithm 3, with any option overridden."""
-        preset = {
+        preset: dict[str, Any] = {
             "hessian": "sr1",
             "max_iterations": 20_000,
             "initial_radius": 1.0,
@@ -93,4 +93,4 @@ def _checked_init(self: Options, **settings: Any) -> None:
     _generated_init(self, **settings)
 
 
-Options.__init__ = _checked_init  # type: ignore[method-assign, assignment]
+Options.__init__ = _checked_init  # type: ignore[method-assign]

@@ -130,7 +130,9 @@ def kkt_error(p, x):
     """The larger of the violation and the best relative residual with the nearly active limits."""
     values = np.concatenate([p.constraints(x), x])
     normals = np.vstack([p.jacobian(x), np.eye(x.size)]).T
-    lower, upper = (np.concatenate(sides) for sides in zip(p.constraint_bounds, p.bounds, strict=True))
+    lower, upper = (
+        np.concatenate(sides) for sides in zip(p.constraint_bounds, p.bounds, strict=True)
+    )
     at_lower, at_upper = values - lower < 1e-3, upper - values < 1e-3
     active, g = at_lower | at_upper, p.gradient(x)
     signs = np.where(at_lower, -np.inf, 0)[active], np.where(at_upper, np.inf, 0)[active]

@@ -2,12 +2,12 @@ import warnings
 
 import numpy as np
 import pytest
-from core.problems import generators, kkt_error, random_problem
 from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import trsqp
+from core.problems import generators, kkt_error, random_problem
 
 
 def arguments(p, exact, bounded):

@@ -2,9 +2,9 @@ import re
 
 import numpy as np
 import pytest
-from core.problems import Sphere, problem
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from core.problems import Sphere, problem
 from trsqp import Operator, Options, minimize, solve
 
 X0 = np.ones(3)
@@ -37,7 +37,9 @@ CASES = {
     "the objective has dtype complex": lambda: solve_with(objective=lambda x: 1j),
     "the gradient has shape (2,); it must have shape (3,)": lambda: solve_with(gradient=pair),
     "constraint vector has shape (3, 3)": lambda: solve_with(constraints=np.diag),
-    "(3, 2); it must have shape (2, 3): transpose it": lambda: solve_with(constraints=pair, jacobian=lambda x: np.ones((3, 2))),
+    "(3, 2); it must have shape (2, 3): transpose it": lambda: solve_with(
+        constraints=pair, jacobian=lambda x: np.ones((3, 2))
+    ),
     "the Hessian has shape (2, 2)": lambda: solve_with(hessian=lambda x, y: np.eye(2)),
     "give rmatvec": lambda: Operator((1, 3), pair),
     "bounds[1] is (2.0, 1.0)": lambda: solve_with(bounds=([0, 2, 0], 1)),
@@ -59,14 +61,28 @@ CASES = {
     "method='SLSQP'": lambda: minimize_with(method="SLSQP"),
     "jac of the objective is '5-point'": lambda: minimize_with(jac="5-point"),
     "must return (value, gradient)": lambda: minimize_with(jac=True),
-    "constraints[0] has type 'equal'": lambda: minimize_with(constraints={"type": "equal", "fun": pair}),
-    "constraints[0] has the key 'jacobian'": lambda: minimize_with(constraints={"type": "eq", "fun": pair, "jacobian": 0}),
+    "constraints[0] has type 'equal'": lambda: minimize_with(
+        constraints={"type": "equal", "fun": pair}
+    ),
+    "constraints[0] has the key 'jacobian'": lambda: minimize_with(
+        constraints={"type": "eq", "fun": pair, "jacobian": 0}
+    ),
     "must be a LinearConstraint": lambda: minimize_with(constraints=pair),
-    "the matrix of constraints[0] has shape (1, 2)": lambda: minimize_with(constraints=LinearConstraint([1, 1], 0, 0)),
-    "constraints[0][1] is (3.0, 2.0)": lambda: minimize_with(constraints=NonlinearConstraint(pair, [0, 3], 2)),
-    "the jac of constraints[0] has shape (3, 2)": lambda: minimize_with(constraints=NonlinearConstraint(pair, 0, 0, jac=lambda x: np.ones((3, 2)))),
-    "finite_diff_jac_sparsity of constraints[0]": lambda: minimize_with(constraints=NonlinearConstraint(pair, 0, 0, finite_diff_jac_sparsity=np.eye(2))),
-    "keep_feasible=True": lambda: minimize_with(constraints=NonlinearConstraint(pair, 0, 1, keep_feasible=True)),
+    "the matrix of constraints[0] has shape (1, 2)": lambda: minimize_with(
+        constraints=LinearConstraint([1, 1], 0, 0)
+    ),
+    "constraints[0][1] is (3.0, 2.0)": lambda: minimize_with(
+        constraints=NonlinearConstraint(pair, [0, 3], 2)
+    ),
+    "the jac of constraints[0] has shape (3, 2)": lambda: minimize_with(
+        constraints=NonlinearConstraint(pair, 0, 0, jac=lambda x: np.ones((3, 2)))
+    ),
+    "finite_diff_jac_sparsity of constraints[0]": lambda: minimize_with(
+        constraints=NonlinearConstraint(pair, 0, 0, finite_diff_jac_sparsity=np.eye(2))
+    ),
+    "keep_feasible=True": lambda: minimize_with(
+        constraints=NonlinearConstraint(pair, 0, 1, keep_feasible=True)
+    ),
 }
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import array_api_strict
 import numpy as np
 import pytest
-from core.problems import CurvedValley, Sphere, Valley, problem
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from core.problems import CurvedValley, Sphere, Valley, problem
 from trsqp import Options, Solver, Status
 
 
@@ -68,7 +68,9 @@ def test_files_of_format_1_still_open(run):
     state = solver.load(Path(__file__).with_name("checkpoints") / f"{run}-1.npz")
     assert state.nit > 0
     assert state.fun == pytest.approx(p.objective(state.x))
-    assert solver.run(state).status is (Status.INFEASIBLE if run == "infeasible" else Status.SUCCESS)
+    assert solver.run(state).status is (
+        Status.INFEASIBLE if run == "infeasible" else Status.SUCCESS
+    )
 
 
 @pytest.fixture
@@ -106,7 +108,9 @@ def test_a_truncated_file(saved, kept):
         Solver(Sphere()).load(saved)
 
 
-@pytest.mark.parametrize("entries", [{"x": [1.0]}, {"header": "[1]"}, {"header": np.array({}, object)}])
+@pytest.mark.parametrize(
+    "entries", [{"x": [1.0]}, {"header": "[1]"}, {"header": np.array({}, object)}]
+)
 def test_a_foreign_archive(tmp_path, entries):
     np.savez(tmp_path / "other.npz", **entries)
     with pytest.raises(ValueError, match="not a trsqp checkpoint"):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from core.problems import generators
 from hypothesis import given
 from numpy.testing import assert_allclose
 
+from core.problems import generators
 from trsqp import Options
 from trsqp._curvature import initial_curvature
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from core.problems import KINDS, CurvedSphere, CurvedValley, Sphere, generators, random_problem
 from hypothesis import given
 from scipy.optimize import NonlinearConstraint
 
 import trsqp
+from core.problems import KINDS, CurvedSphere, CurvedValley, Sphere, generators, random_problem
 from trsqp import check_derivatives
 
 
@@ -20,7 +20,9 @@ def test_right_derivatives_pass_in_both_precisions(dtype):
 
 
 @pytest.mark.parametrize("n", [4, 700])
-@pytest.mark.parametrize(("name", "entry"), [("gradient", (2,)), ("jacobian", (0, 3)), ("hessian", (1, 2))])
+@pytest.mark.parametrize(
+    ("name", "entry"), [("gradient", (2,)), ("jacobian", (0, 3)), ("hessian", (1, 2))]
+)
 def test_the_wrong_entry_is_named(name, entry, n):
     p = CurvedValley(n)
     right = getattr(p, name)
@@ -60,7 +62,9 @@ def test_a_hessian_that_is_not_finite_is_named():
 def test_the_option_of_minimize():
     def run(factor):
         circle = NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: [2, factor] * x)
-        return trsqp.minimize(np.sum, [1, 2], constraints=circle, options={"check_derivatives": True})
+        return trsqp.minimize(
+            np.sum, [1, 2], constraints=circle, options={"check_derivatives": True}
+        )
 
     assert run(2).success
     with pytest.raises(ValueError, match=r"jacobian\[0, 1\] is 6, but should be 4"):

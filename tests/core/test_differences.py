@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from core.problems import generators
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from core.problems import generators
 from trsqp import minimize
 from trsqp._linalg.colouring import greedy_colours
 from trsqp._scipy.differences import Differences
@@ -13,7 +13,9 @@ EPS = np.finfo(float).eps
 
 
 @pytest.mark.parametrize("patterned", [False, True])
-@pytest.mark.parametrize(("scheme", "tolerance"), [("2-point", 1e-5), ("3-point", 1e-8), ("cs", 1e-13)])
+@pytest.mark.parametrize(
+    ("scheme", "tolerance"), [("2-point", 1e-5), ("3-point", 1e-8), ("cs", 1e-13)]
+)
 @given(generators)
 def test_accuracy_on_and_off_the_bounds(scheme, tolerance, patterned, rng):
     a, x = rng.normal(size=(5, 6)) * (rng.random((5, 6)) < 0.4), rng.normal(size=6)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from core.problems import as_operator, generators
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from core.problems import as_operator, generators
 from trsqp._linalg import sparse_cholesky
 from trsqp._linalg.cholesky import DenseGram
 from trsqp._linalg.factorisation import Factoriser
@@ -45,7 +45,9 @@ def test_operations_agree_with_the_pseudoinverse(kind, rng):
 def test_inconsistent_rows_get_the_least_squares_step(kind, rng):
     a = matrix_of_any_rank(rng)
     residual = rng.normal(size=a.shape[0])
-    assert_allclose(FACTORS[kind](a).least_squares(residual), -np.linalg.pinv(a, 1e-10) @ residual, atol=1e-6)
+    assert_allclose(
+        FACTORS[kind](a).least_squares(residual), -np.linalg.pinv(a, 1e-10) @ residual, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", EXPLICIT)
@@ -65,14 +67,22 @@ def chain(m):
 
 
 def scattered(rng, m=700):
-    return (sparse.random_array((m, m + 50), density=2.5 / m, rng=rng) + sparse.eye_array(m, m + 50)).toarray()
+    return (
+        sparse.random_array((m, m + 50), density=2.5 / m, rng=rng) + sparse.eye_array(m, m + 50)
+    ).toarray()
 
 
 PATTERNS = {
     "band in disguise": (lambda rng: rng.permutation(chain(300)), sparse_cholesky.BandedGram),
     "no band": (scattered, sparse_cholesky.SupernodalGram),
-    "dense column": (lambda rng: np.c_[chain(300), rng.normal(size=300)], sparse_cholesky.BorderedGram),
-    "dense row": (lambda rng: np.r_[chain(300)[:-5], rng.normal(size=(1, 301)) / 9], sparse_cholesky.BorderedGram),
+    "dense column": (
+        lambda rng: np.c_[chain(300), rng.normal(size=300)],
+        sparse_cholesky.BorderedGram,
+    ),
+    "dense row": (
+        lambda rng: np.r_[chain(300)[:-5], rng.normal(size=(1, 301)) / 9],
+        sparse_cholesky.BorderedGram,
+    ),
 }
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from core.problems import KINDS, generators, kkt_error, problem, random_problem
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from core.problems import KINDS, generators, kkt_error, problem, random_problem
 from trsqp import Options, Status, minimize, solve
 
 
@@ -16,7 +16,9 @@ def guarded(function, lower, upper):
     return call
 
 
-@pytest.mark.parametrize("options", [Options(), Options(hessian="sr1", memory=5), Options(hessian="bfgs", memory=5)])
+@pytest.mark.parametrize(
+    "options", [Options(), Options(hessian="sr1", memory=5), Options(hessian="bfgs", memory=5)]
+)
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=8)
 @given(generators)
@@ -49,7 +51,13 @@ def test_nothing_is_evaluated_outside_the_bounds(scheme, x0):
 
 def test_hessian_differences_stay_inside_the_bounds():
     gradient = guarded(lambda x: 4 * (x - [-1, 2]) ** 3, 0, 1)
-    result = minimize(lambda x: np.sum((x - [-1, 2]) ** 4), [0.5, 0.5], jac=gradient, hess="2-point", bounds=[(0, 1)] * 2)
+    result = minimize(
+        lambda x: np.sum((x - [-1, 2]) ** 4),
+        [0.5, 0.5],
+        jac=gradient,
+        hess="2-point",
+        bounds=[(0, 1)] * 2,
+    )
     assert_allclose(result.x, [0, 1], atol=1e-6)
 
 
@@ -84,12 +92,16 @@ def test_success_includes_complementarity():
 
 def test_every_variable_fixed():
     assert minimize(np.sum, [0, 0], bounds=[(1, 1), (2, 2)]).fun == 3
-    clash = minimize(np.sum, [0, 0], bounds=[(1, 1), (2, 2)], constraints=LinearConstraint([1, 1], 0, 0))
+    clash = minimize(
+        np.sum, [0, 0], bounds=[(1, 1), (2, 2)], constraints=LinearConstraint([1, 1], 0, 0)
+    )
     assert clash.status is Status.INFEASIBLE
 
 
 def test_bounds_that_contradict_an_inequality_are_diagnosed_quickly():
-    result = minimize(np.prod, [1, 2], bounds=[(0, 3)] * 2, constraints=LinearConstraint([1, 2], 10))
+    result = minimize(
+        np.prod, [1, 2], bounds=[(0, 3)] * 2, constraints=LinearConstraint([1, 2], 10)
+    )
     assert result.status is Status.INFEASIBLE
     assert_allclose(result.x, [3, 3])
     assert result.nit < 50
@@ -97,7 +109,12 @@ def test_bounds_that_contradict_an_inequality_are_diagnosed_quickly():
 
 def test_a_flat_objective_in_large_variables():
     budget = LinearConstraint([1, 1], 1e5, 1e5)
-    result = minimize(lambda x: -1e-2 * np.sqrt(x) @ [1, 2], [5e4, 5e4], bounds=[(0, None)] * 2, constraints=budget)
+    result = minimize(
+        lambda x: -1e-2 * np.sqrt(x) @ [1, 2],
+        [5e4, 5e4],
+        bounds=[(0, None)] * 2,
+        constraints=budget,
+    )
     assert_allclose(result.x, [2e4, 8e4], rtol=1e-4)
 
 
@@ -111,13 +128,20 @@ def test_inequalities_that_leave_no_interior():
 def test_a_linearisation_that_points_through_a_bound():
     """Wächter and Biegler (2000): a line search along Newton steps never becomes feasible."""
     c = NonlinearConstraint(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5], 0, 0)
-    result = minimize(lambda x: x[0], [-2, 1, 1], bounds=[(None, None), (0, None), (0, None)], constraints=c)
+    result = minimize(
+        lambda x: x[0], [-2, 1, 1], bounds=[(None, None), (0, None), (0, None)], constraints=c
+    )
     assert_allclose(result.x, [1, 0, 0.5], atol=1e-6)
 
 
 def test_far_more_inequalities_than_variables():
     angles = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
     polygon = LinearConstraint(np.c_[np.cos(angles), np.sin(angles)], ub=1)
-    result = minimize(lambda x: np.sum((x - [3, 0]) ** 2), [0, 0.5], jac=lambda x: 2 * (x - [3, 0]), constraints=polygon)
+    result = minimize(
+        lambda x: np.sum((x - [3, 0]) ** 2),
+        [0, 0.5],
+        jac=lambda x: 2 * (x - [3, 0]),
+        constraints=polygon,
+    )
     assert result.success
     assert_allclose(result.x, [1, 0], atol=1e-4)

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from core.problems import Sphere, problem
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import splu, spsolve
 
 import trsqp
+from core.problems import Sphere, problem
 from trsqp._linalg.factorisation import Factoriser
 
 
@@ -22,7 +22,9 @@ def tracking(k, form=sparse.csr_array):
         lambda x: weights * (x - target),
         lambda x: step @ x[:k] + dt * (x[:k] ** 3 - x[k:]),
         lambda x: form(sparse.hstack([step + sparse.diags_array(3 * dt * x[:k] ** 2), -dt * eye])),
-        hessian=lambda x, y: form(sparse.diags_array(weights + np.r_[6 * dt * x[:k] * y, np.zeros(k)])),
+        hessian=lambda x, y: form(
+            sparse.diags_array(weights + np.r_[6 * dt * x[:k] * y, np.zeros(k)])
+        ),
         x0=np.zeros(2 * k),
     )
 
@@ -39,7 +41,10 @@ def test_a_hundred_thousand_sparse_variables():
     assert_kkt(p, trsqp.solve(p, p.x0))
 
 
-@pytest.mark.parametrize("form", [sparse.coo_matrix, sparse.csc_array, sparse.lil_array, sparse.bsr_array, sparse.dok_array])
+@pytest.mark.parametrize(
+    "form",
+    [sparse.coo_matrix, sparse.csc_array, sparse.lil_array, sparse.bsr_array, sparse.dok_array],
+)
 def test_any_sparse_format(form):
     p = tracking(200, form)
     assert_kkt(p, trsqp.solve(p, p.x0))
@@ -69,7 +74,9 @@ def test_a_preconditioner_cuts_the_products_of_an_operator():
         def jacobian(x):
             a = explicit(x)
             inverse = splu((a @ a.T).tocsc()).solve if preconditioned else None
-            return trsqp.Operator(a.shape, lambda v: count.append(1) or a @ v, a.T.dot, preconditioner=inverse)
+            return trsqp.Operator(
+                a.shape, lambda v: count.append(1) or a @ v, a.T.dot, preconditioner=inverse
+            )
 
         p.jacobian = jacobian
         assert_kkt(p, trsqp.solve(p, p.x0))
@@ -91,7 +98,9 @@ def test_a_dense_row_beside_sparse_ones_and_a_repeated_block():
     p = tracking(20_000)
     dynamics = NonlinearConstraint(p.constraints, 0, 0, jac=p.jacobian)
     mean = LinearConstraint(np.ones((1, 40_000)), 0, 0)
-    result = trsqp.minimize(p.objective, p.x0, jac=p.gradient, constraints=[dynamics, mean, dynamics])
+    result = trsqp.minimize(
+        p.objective, p.x0, jac=p.gradient, constraints=[dynamics, mean, dynamics]
+    )
     assert result.success
     assert abs(result.x.sum()) <= 1e-6
 
@@ -100,7 +109,12 @@ def test_a_constant_jacobian_is_factorised_once(monkeypatch):
     count, factorise = [], Factoriser._factorise
     monkeypatch.setattr(Factoriser, "_factorise", lambda *a: count.append(1) or factorise(*a))
     a = sparse.eye_array(500, 1000) + sparse.eye_array(500, 1000, k=3)
-    result = trsqp.minimize(lambda x: np.sum(np.cosh(x)), np.zeros(1000), jac=np.sinh, constraints=LinearConstraint(a, 3, 3))
+    result = trsqp.minimize(
+        lambda x: np.sum(np.cosh(x)),
+        np.zeros(1000),
+        jac=np.sinh,
+        constraints=LinearConstraint(a, 3, 3),
+    )
     assert result.success
     assert result.njev > 3
     assert len(count) == 1
@@ -108,7 +122,9 @@ def test_a_constant_jacobian_is_factorised_once(monkeypatch):
 
 def test_an_ill_conditioned_hessian_gets_a_direct_step():
     n = 5000
-    stiffness = n * sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    stiffness = n * sparse.diags_array(
+        [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc"
+    )
     load, pin = np.sin(np.arange(n) ** 2.0), sparse.eye_array(1, n, k=n // 3)
     p = problem(
         lambda x: 0.5 * x @ (stiffness @ x) - load @ x,
@@ -118,11 +134,18 @@ def test_an_ill_conditioned_hessian_gets_a_direct_step():
         hessian=lambda x, y: stiffness,
     )
     result = trsqp.solve(p, np.zeros(n))
-    exact = spsolve(sparse.block_array([[stiffness, pin.T], [pin, None]], format="csc"), np.r_[load, 0])
+    exact = spsolve(
+        sparse.block_array([[stiffness, pin.T], [pin, None]], format="csc"), np.r_[load, 0]
+    )
     assert_allclose(result.x, exact[:n], atol=1e-8)
     assert result.nit <= 5
 
 
 def test_a_dense_jacobian_that_cannot_fit_is_refused():
     with pytest.raises(MemoryError, match="finite_diff_jac_sparsity"):
-        trsqp.minimize(np.sum, np.zeros(2_000_000), jac=np.ones_like, constraints={"type": "eq", "fun": np.diff})
+        trsqp.minimize(
+            np.sum,
+            np.zeros(2_000_000),
+            jac=np.ones_like,
+            constraints={"type": "eq", "fun": np.diff},
+        )

@@ -58,7 +58,12 @@ OBJECTIVES = {
 }
 CONSTRAINTS = {
     "dict": {"type": "eq", "fun": lambda x: x @ x - 1},
-    "dict with jac": {"type": "eq", "fun": lambda x, r: x @ x - r, "jac": lambda x, r: 2 * x, "args": (1,)},
+    "dict with jac": {
+        "type": "eq",
+        "fun": lambda x, r: x @ x - r,
+        "jac": lambda x, r: 2 * x,
+        "args": (1,),
+    },
     "ineq dict": ({"type": "ineq", "fun": lambda x: 1 - x @ x},),
     "list jac": sphere(jac=lambda x: [list(2 * x)]),
     "hess": sphere(jac=lambda x: 2 * x, hess=lambda x, v: 2 * v[0] * np.eye(3)),
@@ -66,7 +71,9 @@ CONSTRAINTS = {
     "sparse matrix": sphere(jac=lambda x: sparse.coo_matrix(2 * x)),
     "pattern": sphere(finite_diff_jac_sparsity=[[1, 1, 1]]),
     "mixed blocks": [sphere(), LinearConstraint(sparse.csc_array([[0, 1, -1]]), 0, 0)],
-    "mixed rows": NonlinearConstraint(lambda x: [x @ x, x[0], x[1]], [1, 0, -np.inf], [1, 1, np.inf]),
+    "mixed rows": NonlinearConstraint(
+        lambda x: [x @ x, x[0], x[1]], [1, 0, -np.inf], [1, 1, np.inf]
+    ),
 }
 
 
@@ -82,7 +89,9 @@ def test_every_form_of_objective_and_constraint(objective, constraint):
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_as_a_method_of_scipy(objective):
-    result = through_scipy(x0=(1, 0, 0), constraints=sphere(), tol=1e-7, **{"fun": f} | OBJECTIVES[objective])
+    result = through_scipy(
+        x0=(1, 0, 0), constraints=sphere(), tol=1e-7, **{"fun": f} | OBJECTIVES[objective]
+    )
     assert_allclose(result.x, ANSWER, atol=1e-6)
 
 
@@ -176,11 +185,18 @@ def test_a_scalar_start_and_real_call_counts(minimize):
 
 def test_jac_true_evaluates_each_point_once():
     points = []
-    trsqp.minimize(lambda x: points.append(tuple(x)) or (f(x), gradient(x)), [1, 0, 0], jac=True, constraints=sphere())
+    trsqp.minimize(
+        lambda x: points.append(tuple(x)) or (f(x), gradient(x)),
+        [1, 0, 0],
+        jac=True,
+        constraints=sphere(),
+    )
     assert len(set(points)) == len(points)
 
 
-@pytest.mark.parametrize(("make", "adapter"), [(jnp.zeros, "trsqp_jax"), (torch.zeros, "trsqp_torch")])
+@pytest.mark.parametrize(
+    ("make", "adapter"), [(jnp.zeros, "trsqp_jax"), (torch.zeros, "trsqp_torch")]
+)
 def test_framework_arrays_need_derivatives_or_the_adapter(make, adapter):
     x0 = make(3)
     with pytest.raises(TypeError, match=f"{adapter}.minimize"):

@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import array_api_strict
 import numpy as np
 import pytest
-from core.problems import KINDS, CurvedSphere, CurvedValley, Sphere, Valley, problem
 from numpy.testing import assert_allclose, assert_array_equal
 
 import trsqp
+from core.problems import KINDS, CurvedSphere, CurvedValley, Sphere, Valley, problem
 from trsqp import Options, Solver, Status, solve
 
 MODELS = [
@@ -39,7 +39,9 @@ def test_every_curvature_model_with_every_kind_of_matrix(kind, options):
 
 @pytest.mark.parametrize("xp", [np, array_api_strict])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-3), ("float64", 1e-6)])
-@pytest.mark.parametrize("options", [Options(), Options(hessian="sr1"), Options(hessian="bfgs", memory=3)])
+@pytest.mark.parametrize(
+    "options", [Options(), Options(hessian="sr1"), Options(hessian="bfgs", memory=3)]
+)
 @pytest.mark.parametrize("bounded", [False, True])
 def test_the_library_and_dtype_follow_the_start(xp, dtype, tolerance, options, bounded):
     p, x0 = CurvedSphere(), xp.asarray([2.0, -1.0, 0.5], dtype=getattr(xp, dtype))
@@ -65,7 +67,7 @@ def test_infeasibility_is_diagnosed_in_any_library_and_dtype(xp, dtype):
 
 
 def test_the_core_imports_no_framework():
-    code = "import sys, trsqp; trsqp.minimize(lambda x: x @ x, [1]); print({'jax', 'torch'} & set(sys.modules))"
+    code = "import sys, trsqp; trsqp.minimize(sum, [1]); print({'jax', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

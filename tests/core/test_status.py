@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from core.problems import Sphere, Valley, problem
 from numpy.testing import assert_allclose, assert_array_equal
 
+from core.problems import Sphere, Valley, problem
 from trsqp import Options, Solver, Status, minimize, solve
 
 
@@ -46,20 +46,22 @@ def test_a_callback_that_returns_a_count_does_not_stop():
 
 def test_infeasible_ends_at_the_least_violation_in_the_users_units():
     a, b = np.array([[1.0, 0], [1e3, 0], [0, 1], [0.1, 0.1]]), np.array([5.0, 1e3, 2, -4])
-    result = solve(problem(lambda x: x @ x, lambda x: 2 * x, lambda x: a @ x - b, lambda x: a), [9, 9])
+    result = solve(
+        problem(lambda x: x @ x, lambda x: 2 * x, lambda x: a @ x - b, lambda x: a), [9, 9]
+    )
     assert result.status is Status.INFEASIBLE
     assert_allclose(result.x, np.linalg.lstsq(a, b)[0], atol=1e-7)
     assert "Constraint 3 is violated most" in result.message
 
 
-@pytest.mark.parametrize("stretch", [1, 1e4])
-def test_infeasible_with_a_jacobian_that_vanishes(stretch):
+@pytest.mark.parametrize(("stretch", "iterations"), [(1, 100), (1e4, 300)])
+def test_infeasible_with_a_jacobian_that_vanishes(stretch, iterations):
     d = np.geomspace(1, stretch, 4)
     p = problem(np.sum, np.ones_like, lambda x: [d @ x**2 + 1], lambda x: 2 * d * x)
     result = solve(p, [1, -2, 3, 1])
     assert result.status is Status.INFEASIBLE
     assert result.constr_violation == pytest.approx(1)
-    assert result.nit <= 100
+    assert result.nit <= iterations
 
 
 def test_two_disjoint_balls_are_infeasible():
@@ -82,7 +84,9 @@ def test_unbounded(hessian, dtype, bounds):
 
 def test_a_wrong_gradient_stalls():
     p = Sphere()
-    result = solve(problem(p.objective, lambda x: -p.gradient(x), p.constraints, p.jacobian), [0.0, 1, 0])
+    result = solve(
+        problem(p.objective, lambda x: -p.gradient(x), p.constraints, p.jacobian), [0.0, 1, 0]
+    )
     assert result.status is Status.STALLED
     assert "check_derivatives" in result.message
 

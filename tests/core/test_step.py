@@ -2,12 +2,12 @@ import math
 
 import numpy as np
 import pytest
-from core.problems import KINDS, generators
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
+from core.problems import KINDS, generators
 from trsqp._linalg.factorisation import Factoriser
 from trsqp._models.box import Box
 from trsqp._step.attempt import ratio_of
@@ -55,7 +55,11 @@ def test_confined_normal_step_stays_in_the_box_and_still_helps(rng, radius):
 @pytest.mark.parametrize("kind", KINDS)
 @given(generators, radii)
 def test_tangential_step_is_inside_the_null_space_with_cauchy_decrease(kind, exactly, rng, radius):
-    a, root, g = rng.normal(size=(rng.integers(0, 6), 7)), rng.normal(size=(7, 7)), rng.normal(size=7)
+    a, root, g = (
+        rng.normal(size=(rng.integers(0, 6), 7)),
+        rng.normal(size=(7, 7)),
+        rng.normal(size=7),
+    )
     hessian = root + root.T + rng.choice([0, 10]) * np.eye(7)
     problem = tangential_problem(Factoriser()(KINDS[kind](a)), KINDS[kind](hessian), exactly)
     t = problem.solve(g, radius, 0.1).t

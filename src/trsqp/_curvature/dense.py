@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from trsqp._arrays import Array, dot, norm
 from trsqp._curvature.secant import damped, is_safe_divisor
-from trsqp._tune import T
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class DenseCurvature:
             return self
         matrix = self.matrix
         if self.rescale and is_safe_divisor(s, y):
-            matrix = matrix * [1, norm(y) / norm(s), abs(dot(s, y)) / dot(s, s), dot(y,y)/abs(dot(s,y))][int(T("qs", 2))]
+            matrix = matrix * (norm(y) / norm(s))
         bs = matrix @ s
         if self.update == "sr1":
             if is_safe_divisor(s, error := y - bs):

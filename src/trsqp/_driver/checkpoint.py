@@ -4,11 +4,10 @@ Derivatives and factors are not stored. They follow from x, so loading evaluates
 """
 
 import json
-import math
 import os
 import uuid
 import zipfile
-from dataclasses import astuple, fields
+from dataclasses import fields
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -105,7 +104,9 @@ def load(
     _require_same(path, values, evaluator.values(x))
     method = Method(evaluator, options, Setting.of(evaluator).relaxed(saved["slack"]))
     point = evaluator.linearise(values, precise=not saved["is_rough"])
-    iterate = Iterate(_model(saved, method, point), _curvature(saved, x), Controls(**saved["controls"]))
+    iterate = Iterate(
+        _model(saved, method, point), _curvature(saved, x), Controls(**saved["controls"])
+    )
     if iterate.model.has_objective and iterate.curvature is None and not evaluator.has_hessian:
         raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
     if saved["has_subproblem"]:
@@ -123,7 +124,9 @@ def _read(path: FilePath) -> Entries:
             entries |= json.loads(str(entries["header"]))
             kind, version = entries["format"], entries["version"]
         except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, OSError) as error:
-            raise ValueError(f"{path} is not a trsqp checkpoint, or is cut short or damaged") from error
+            raise ValueError(
+                f"{path} is not a trsqp checkpoint, or is cut short or damaged"
+            ) from error
     if kind != FORMAT:
         raise ValueError(f"{path} is not a trsqp checkpoint: its format is {kind!r}")
     if version != VERSION:
@@ -152,7 +155,9 @@ def _model(saved: Entries, method: Method, point: Point) -> Model:
         return kind(setting, point, weights)
     interior = Interior(setting.bounds, setting.rows)
     slacks, duals = convert(saved["slacks"], x), convert(saved["duals"], x)
-    return BarrierModel(setting, point, weights, interior, slacks, duals, saved["barrier"], saved["unit"])
+    return BarrierModel(
+        setting, point, weights, interior, slacks, duals, saved["barrier"], saved["unit"]
+    )
 
 
 def _curvature(saved: Entries, x: Array) -> Curvature | None:

@@ -1,13 +1,13 @@
 """What a solve returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from trsqp._arrays import Array, max_norm, to_host
-from trsqp._driver.phases import Experience
 from trsqp._driver.record import Iteration
+from trsqp._driver.start import Experience
 from trsqp._driver.state import State
 from trsqp._driver.status import MESSAGES, Status
 from trsqp._driver.tolerances import Tolerances
@@ -50,7 +50,7 @@ class Result:
     nhev: int
     seconds: float
     history: tuple[Iteration, ...]
-    _experience: Experience | None = field(default=None)
+    _experience: Experience | None = None
 
     @property
     def success(self) -> bool:
@@ -60,7 +60,9 @@ class Result:
     def __repr__(self) -> str:
         def shown(value: object) -> str:
             text = value.name if isinstance(value, Status) else str(value)
-            return f"{value:.10g}" if isinstance(value, float) else text.replace("\n", "\n" + " " * 18)
+            return (
+                f"{value:.10g}" if isinstance(value, float) else text.replace("\n", "\n" + " " * 18)
+            )
 
         with np.printoptions(threshold=12, edgeitems=3):
             lines = [f"{name:>16}: {shown(getattr(self, name))}" for name in SHOWN]
@@ -99,7 +101,7 @@ def _message(status: Status, model: Model, record: Iteration, tolerances: Tolera
     )
     culprit = ""
     if status is Status.INFEASIBLE:
-        excess = abs(to_host(model.setting.rows.excess(model.point.c)))
+        excess = abs(to_host(model.excess))
         culprit = f"Constraint {int(np.argmax(excess))} is violated most"
     elif status is Status.NON_FINITE:
         culprit = _first_non_finite(model)

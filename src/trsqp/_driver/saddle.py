@@ -7,10 +7,9 @@ from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.evaluator import Point
-from trsqp._tune import T
 
-KICKS = (T("kick", 0.1), -T("kick2", 1.0))  # relative to each variable
-DESCENT_STEPS = int(T("ksteps", 8))
+KICKS = (0.1, -1.0)  # relative to each variable
+DESCENT_STEPS = 8
 
 
 def lower_point(method: Method, iterate: Iterate) -> Point | None:
@@ -20,11 +19,8 @@ def lower_point(method: Method, iterate: Iterate) -> Point | None:
     goal = (1 - 100 * math.sqrt(epsilon(x))) * stuck.violation
     direction = noise(x.shape[0], 0, x) * at_least(abs(x), 1.0)
     for kick in KICKS:
-        values = evaluator.values(clip(x + kick * direction, bounds.lower, bounds.upper))
-        if not values.is_finite:
-            continue
-        point = evaluator.linearise(values, not stuck.point.is_rough)
-        if not point.has_finite_derivatives:
+        displaced = clip(x + kick * direction, bounds.lower, bounds.upper)
+        if (point := evaluator.finite_point(displaced, precise=not stuck.point.is_rough)) is None:
             continue
         probe = iterate.on(RestorationModel(method.setting, point, stuck.weights))
         probe = probe.adjusted(radius=abs(kick) * stuck.point.size)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from trsqp._arrays import Array
-from trsqp._driver import checkpoint, phases
+from trsqp._driver import checkpoint
 from trsqp._driver.course import Course
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method, Outcome
 from trsqp._driver.record import HEADER, History, Iteration, table_row
 from trsqp._driver.result import Result, result_of
+from trsqp._driver.start import Experience, start
 from trsqp._driver.state import State
 from trsqp._driver.status import Status
 from trsqp._driver.tolerances import Tolerances
@@ -70,8 +71,7 @@ class Solver:
         evaluator = Evaluator.of(self._problem, x)
         experience = _experience(warm_start)
         with np.errstate(all="ignore"):
-            method, point = phases.first_point(evaluator, self._options, x, experience)
-            iterate = phases.begin(method, point, experience)
+            method, iterate = start(evaluator, self._options, x, experience)
             status: Status | None = Status.NON_FINITE
             if not isinstance(iterate.model, UndefinedModel):
                 iterate, status = Course(method).decide(iterate)
@@ -139,9 +139,11 @@ class Solver:
         return state if status is state.status else replace(state, status=status)
 
 
-def _experience(warm_start: Any) -> phases.Experience | None:
-    if warm_start is None or isinstance(warm_start, Result):
-        return warm_start and warm_start._experience
+def _experience(warm_start: Any) -> Experience | None:
+    if warm_start is None:
+        return None
+    if isinstance(warm_start, Result):
+        return warm_start._experience
     raise TypeError(f"warm_start is a {type(warm_start).__name__}; pass an earlier trsqp.Result")
 
 

@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass
 
-
 from trsqp._arrays import Array
 from trsqp._driver import checkpoint
 from trsqp._driver.iterate import Iterate

@@ -60,6 +60,6 @@ class Factoriser:
             if m == 0:
                 return Spectral(np.zeros((0, n), matrix.dtype), accuracy)
             return NormalEquations(sparse.csr_array(matrix), self._grams)
-        if isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS and 0 < m < 2 * n:
+        if isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS and m > 0:
             return (TallNormalEquations if m > n else NormalEquations)(matrix, DenseGram)
         return Spectral(matrix, accuracy)

@@ -33,6 +33,6 @@ class LowRank(Operator):
             coordinates = self.rows @ g
             image = self.middle @ coordinates
             step = (np.linalg.solve(kernel, image) @ self.rows - g) / self.scale
-            return step, float(self.scale * (g @ g) + coordinates @ image)
+            return step.astype(g.dtype), float(self.scale * (g @ g) + coordinates @ image)
 
         return newton

@@ -9,7 +9,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from trsqp._arrays import Array, convert, full, identity, indices, max_norm, namespace, noise, placed
+from trsqp._arrays import (
+    Array,
+    convert,
+    full,
+    identity,
+    indices,
+    max_norm,
+    namespace,
+    noise,
+    placed,
+)
 from trsqp._linalg.operator import Operator
 
 Matrix: TypeAlias = Any  # a dense Array, a scipy.sparse.csr_array or an Operator
@@ -96,6 +106,8 @@ def scaled(matrix: Matrix, rows: Array, columns: Array | None = None) -> Matrix:
 def padded_plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
     """A square matrix in the top left corner of zeros, plus a diagonal as long or longer."""
     xp, n, size = namespace(diagonal), matrix.shape[0], diagonal.shape[0]
+    if isinstance(matrix, np.ndarray) and size - n > max(MANY_SLACKS, 2 * n):
+        matrix = sparse.csr_array(matrix)
     if isinstance(matrix, np.ndarray):
         whole = np.diag(diagonal)
         whole[:n, :n] += matrix

@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from trsqp._arrays import Array, at_least, clip, full, largest, max_norm, namespace
+from trsqp._arrays import Array, clip, full, largest, max_norm, namespace
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
 from trsqp._models.box import Box
-from trsqp._models.interior import Interior, inner_limits
-from trsqp._models.model import Model, Setting, Trial
+from trsqp._models.interior import MARGIN, Interior, inner_limits
+from trsqp._models.model import Model, Trial
 from trsqp._problem.evaluator import Point, Values
-from trsqp._tune import T
 
-BOUNDARY_FRACTION = T("tau", 0.99)  # τ: a step closes at most this part of a gap
-DUAL_SPREAD = T("spread", 1e10)  # how far a dual may stray from μ / gap
-DUAL_FALL = T("dfall", 0.01)  # the least part of a dual that one step leaves
-SNAP = T("snap", 0.5)  # a slack jumps to its constraint's value unless that costs this much in log(gap)
+BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
+DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
+CENTRED = 10.0  # μ falls once the error of its barrier problem is this many μ
+FEW_LIMITS = 200
+SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
+SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
 
 @dataclass(frozen=True)
@@ -33,18 +34,18 @@ class BarrierModel(Model):
     unit: float  # the size of the objective's gradient, to which μ is relative
 
     @classmethod
-    def centred(
-        cls, setting: Setting, point: Point, weights: Array, barrier: float, unit: float, margin: float
-    ) -> Self:
+    def centred(cls, model: Model, barrier: float, unit: float) -> Self:
         """With slacks near the constraints' values, and duals on the central path."""
-        interior, rows = Interior(setting.bounds, setting.rows), setting.rows
-        lower, upper = inner_limits(weights * rows.lower, weights * rows.upper, margin)
-        excess = weights * rows.excess(point.c)
-        # A violated row starts as far inside as it is outside, so that its slack is free to move.
-        xp = namespace(weights)
-        depth = xp.minimum(T("depth", 0) * abs(excess), (upper - lower) / 2)
-        slacks = interior.of_slacks(clip(weights * point.c, lower + depth, upper - depth) / weights)
-        w = interior.confine(xp.concat([point.x, slacks]))
+        setting, point, weights, rows = (
+            model.setting,
+            model.point,
+            model.weights,
+            model.setting.rows,
+        )
+        interior = Interior(setting.bounds, rows)
+        limits = inner_limits(weights * rows.lower, weights * rows.upper, MARGIN)
+        slacks = interior.of_slacks(clip(weights * point.c, *limits) / weights)
+        w = interior.confine(namespace(slacks).concat([point.x, slacks]))
         duals = barrier / interior.gaps(w)
         return cls(setting, point, weights, interior, w[point.x.shape[0] :], duals, barrier, unit)
 
@@ -64,12 +65,12 @@ class BarrierModel(Model):
 
     @cached_property
     def scales(self) -> Array:
-        """D: 1 far from a limit, and near one whatever keeps D Σ D at the size of the objective."""
+        """D: 1 far from a limit, and near one what keeps D Σ D near the objective's curvature."""
         xp = namespace(self.slacks)
-        slack_units = T("su", 10.0) / self.interior.of_slacks(self.weights)
+        slack_units = SLACK_UNIT / self.interior.of_slacks(self.weights)
         units = xp.concat([full(self.point.x.shape[0], 1.0, self.slacks), slack_units])
-        h = T("h", 0.1) * self.unit * (self.barrier / self.unit) ** T("hp", 0.0) / self.point.size ** T("hs", 0)
-        scales = 1 / xp.sqrt(1 / (units * units) + self._stiffness / h)
+        curvature = self.unit / self.point.size
+        scales = 1 / xp.sqrt(1 / (units * units) + self._stiffness / curvature)
         return xp.where(self.interior.is_movable, scales, 0.0)
 
     @cached_property
@@ -97,34 +98,43 @@ class BarrierModel(Model):
 
     @cached_property
     def box(self) -> Box:
-        room = max(BOUNDARY_FRACTION, 1 - T("tauadapt", 0) * self.barrier / self.unit if T("tauadapt", 0) else 0) * self._gaps / self.scales
+        room = BOUNDARY_FRACTION * self._gaps / self.scales
         return Box(-room[0, :], room[1, :])
 
     @cached_property
     def multipliers(self) -> Array:
-        if T("primaly", 0):
-            return self.factor.multipliers(self.gradient)
-        return self.factor.multipliers(self.scales * self._gradient_with(self.duals))
+        return self.factor.multipliers(self._dual_gradient)
 
     @cached_property
-    def _errors(self) -> tuple[float, float]:
-        """Those that do not depend on μ, and the largest dual · gap."""
+    def _dual_gradient(self) -> Array:
+        """The duals are steadier than μ / gap, which jumps whenever μ falls."""
+        return self.scales * self._gradient_with(self.duals)
+
+    def lowered(self, least: float, insist: bool) -> Self:
+        """With μ lowered for as long as this point nearly solves the barrier problem.
+
+        The rule is that of Wächter and Biegler (2006, equation 7). With few limits a point may
+        stray further from the central path, since it cannot jam against one after another.
+        """
+        barrier = self.barrier
+        if barrier <= 1.5 * least:
+            return self
         xp, limited = namespace(self.slacks), self.interior.is_limited
-        stationarity = self.scales * self._gradient_with(self.duals)
-        stationarity = stationarity + self.factor.matrix.T @ self.multipliers
-        error = max(max_norm(stationarity), T("efeas", 1.0) * self.unit * max_norm(self.residual))
-        return error, largest(xp.where(limited, self.duals * self._gaps, 0.0))
-
-    def error(self, barrier: float) -> float:
-        """How far this point is from solving the barrier problem of that μ."""
-        error, complementarity = self._errors
-        return max(error, complementarity - barrier)
-
-    def with_barrier(self, barrier: float) -> Self:
-        """Only the gradient and the box depend on μ, so the factorisation is kept."""
+        stationarity = self._dual_gradient + self.factor.matrix.T @ self.multipliers
+        error = max(max_norm(stationarity), self.unit * max_norm(self.residual))
+        complementarity = largest(xp.where(limited, self.duals * self._gaps, 0.0))
+        allowed = CENTRED * max(1.0, FEW_LIMITS / self.duals.shape[1])
+        while barrier > least and (
+            insist or max(error, complementarity - barrier) <= allowed * barrier
+        ):
+            barrier, insist = max(least, barrier * min(0.2, (barrier / self.unit) ** 0.5)), False
+        if barrier == self.barrier:
+            return self
         model = replace(self, barrier=barrier)
-        kept = ("scales", "factor", "multipliers", "kkt", "residual", "_gaps", "_stiffness", "_w")
-        vars(model).update({name: getattr(self, name) for name in kept})
+        # Only the gradient depends on μ, so the factorisation and all else that is cached is kept.
+        vars(model).update(
+            {k: v for k, v in vars(self).items() if k not in ("barrier", "gradient")}
+        )
         return model
 
     def resumed(self, slacks: Array, duals: Array, barrier: float) -> Self:
@@ -155,7 +165,9 @@ class BarrierModel(Model):
             w, logarithms = xp.where(snaps, snapped, w), xp.where(snaps, there, logarithms)
         slacks = w[values.x.shape[0] :]
         objective = values.f - self.barrier * float(xp.sum(logarithms - self._logarithms))
-        return Trial(values, objective, self.weights * (values.c - interior.targets(slacks)), slacks)
+        return Trial(
+            values, objective, self.weights * (values.c - interior.targets(slacks)), slacks
+        )
 
     def moved(self, point: Point, weights: Array, slacks: Array, aim: Array, unit: float) -> Self:
         """The model at the end of a step. The duals take a Newton step on dual · gap = μ.
@@ -166,8 +178,6 @@ class BarrierModel(Model):
         change = self.scales * aim
         newton = (self.barrier - self.duals * xp.stack([change, -change])) / self._gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))
-        floor = DUAL_FALL * self.duals
-        if T("dcen", 3): floor = xp.minimum(self.duals, central) * T("dcf", 1.0) if T("dcen", 3) == 2 else floor
-        duals = xp.maximum(newton, floor) if T("dcen", 3) != 3 else xp.where(newton > 0, newton, xp.minimum(self.duals, central))
+        duals = xp.where(newton > 0, newton, xp.minimum(self.duals, central))
         duals = clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
         return replace(self, point=point, weights=weights, slacks=slacks, duals=duals, unit=unit)

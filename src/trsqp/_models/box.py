@@ -25,7 +25,9 @@ class Box(NamedTuple):
     def projections(self, step: Array) -> list[Array]:
         """Points on the projected ray, from its end back to just past the first side it meets."""
         first = self.reach(0 * step, step)
-        lengths = [length for length in BACKTRACKS if length > first] + [min(1.0, first * (1 + 1e-6))]
+        lengths = [length for length in BACKTRACKS if length > first] + [
+            min(1.0, first * (1 + 1e-6))
+        ]
         return [self.clip(length * step) for length in lengths]
 
     def reach(self, start: Array, direction: Array) -> float:

@@ -9,6 +9,8 @@ import math
 from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, placed
 from trsqp._problem.limits import Limits
 
+MARGIN = 0.1  # how far inside a limit a start on or beyond it is put
+
 
 class Interior:
     def __init__(self, bounds: Limits, rows: Limits) -> None:
@@ -40,6 +42,15 @@ class Interior:
     def confine(self, w: Array) -> Array:
         """Undoes the round-off that would put a point on a limit."""
         return clip(w, *self._inner)
+
+
+def inside(x: Array, bounds: Limits, near: float, margin: float) -> Array:
+    """x, with the entries that are `near` a bound or beyond it put `margin` inside."""
+    if bounds.is_free:
+        return x
+    lower, upper = inner_limits(bounds.lower, bounds.upper, near)
+    moved = clip(x, *inner_limits(bounds.lower, bounds.upper, margin))
+    return namespace(x).where((lower <= x) & (x <= upper), x, moved)
 
 
 def has_interior(lower: Array, upper: Array) -> Array:

@@ -72,15 +72,20 @@ class Model:
         return self.point.gradient
 
     @cached_property
+    def excess(self) -> Array:
+        """Of each constraint over its limits, in the problem's own units."""
+        return self.setting.rows.excess(self.point.c)
+
+    @cached_property
     def residual(self) -> Array:
-        return self.weights * self.setting.rows.excess(self.point.c)
+        return self.weights * self.excess
 
     @cached_property
     def violation(self) -> float:
         return norm(self.residual)
 
     @cached_property
-    def residual_noise(self) -> float:
+    def residual_terms(self) -> float:
         """The size of the terms that cancel in the residual, and so set its round-off."""
         return max_norm(self.weights * self.point.row_norms) * max_norm(self.point.x)
 
@@ -101,6 +106,11 @@ class Model:
     def curvature(self, hessian: Matrix) -> Matrix:
         """The Hessian of the Lagrangian in the coordinates p."""
         return hessian
+
+    def gradient_change(self, earlier: Point) -> Array:
+        """The y of a quasi-Newton pair. Both of its gradients use the multipliers here."""
+        y = self.kkt.multipliers
+        return self.point.lagrangian_gradient(y) - earlier.lagrangian_gradient(y)
 
     def position(self, step: Array) -> Array:
         return self.point.x + step

@@ -9,7 +9,7 @@ from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, column_norms, scaled
 from trsqp._models.box import Box
 from trsqp._models.model import Model, Trial
-from trsqp._problem.evaluator import Values
+from trsqp._problem.evaluator import Point, Values
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,14 @@ class RestorationModel(Model):
 
     @cached_property
     def multipliers(self) -> Array:
-        return self.factor.multipliers(self.gradient) if self.point.gradient_size else 0 * self.weights
+        return (
+            self.factor.multipliers(self.gradient) if self.point.gradient_size else 0 * self.weights
+        )
 
-    @property
-    def direction(self) -> Array:
-        """The weights with which the constraints' derivatives make up those of ‖residual‖."""
-        return self.weights * self.residual / (self.violation or 1.0)
+    def gradient_change(self, earlier: Point) -> Array:
+        """That of the constraints along the residual: the term that Gauss-Newton leaves out."""
+        direction = self.weights * self.residual / (self.violation or 1.0)
+        return (self.point.jacobian - earlier.jacobian).T @ direction
 
     @cached_property
     def _slope(self) -> Array:
@@ -66,7 +68,7 @@ class RestorationModel(Model):
 
     @cached_property
     def cosine(self) -> float:
-        """The largest between the residual and a column: zero at a least violation, in any units."""
+        """The largest between the residual and a column. It is zero at a least violation."""
         if not self.violation:
             return 1.0
         lengths = column_norms(self.factor.matrix, self.point.x)

@@ -14,4 +14,4 @@ class UndefinedModel(Model):
     @cached_property
     def kkt(self) -> Residuals:
         x, c = self.point.x, self.point.c
-        return Residuals(math.nan, max_norm(self.setting.rows.excess(c)), math.nan * c, math.nan * x)
+        return Residuals(math.nan, max_norm(self.excess), math.nan * c, math.nan * x)

@@ -3,10 +3,9 @@
 from trsqp._arrays import Array, clip, namespace
 from trsqp._problem.evaluator import Point
 from trsqp._problem.limits import Limits
-from trsqp._tune import T
 
-FARTHEST = T("far", 10.0)  # a nearly flat row counts as at most this many ‖x‖ away from its root
-LAG = T("lag", 100.0)  # how far a row's gradient shrinks before its weight follows
+FARTHEST = 10.0  # a nearly flat row counts as at most this many ‖x‖ away from its root
+LAG = 100.0  # how far a row's gradient shrinks before its weight follows
 
 
 def row_weights(point: Point, rows: Limits, previous: Array | None) -> Array:

@@ -56,7 +56,9 @@ def check_derivatives(problem: Problem, x: Array) -> DerivativeCheck:
     evaluator, point = probe.evaluator, probe.linearise(probe.x)
     found = [
         m._replace(entry=m.entry[1:])
-        for m in probe.compare("gradient", point.gradient[None, :], lambda z: [evaluator.values(z).f])
+        for m in probe.compare(
+            "gradient", point.gradient[None, :], lambda z: [evaluator.values(z).f]
+        )
     ]
     found += probe.compare("jacobian", point.jacobian, lambda z: evaluator.values(z).c)
     y = noise(point.c.shape[0], 1, probe.x)
@@ -64,11 +66,15 @@ def check_derivatives(problem: Problem, x: Array) -> DerivativeCheck:
         transposed = (point.jacobian.T @ y)[None, :]
         found += [
             m._replace(entry=m.entry[1:])
-            for m in probe.compare("(jacobian.T @ y)", transposed, lambda z: [float(y @ evaluator.values(z).c)])
+            for m in probe.compare(
+                "(jacobian.T @ y)", transposed, lambda z: [float(y @ evaluator.values(z).c)]
+            )
         ]
     if evaluator.has_hessian and not found:  # its check relies on the first derivatives
         hessian = evaluator.hessian(probe.x, y)
-        found += probe.compare("hessian", hessian, lambda z: probe.linearise(z).lagrangian_gradient(y))
+        found += probe.compare(
+            "hessian", hessian, lambda z: probe.linearise(z).lagrangian_gradient(y)
+        )
     return DerivativeCheck(tuple(found))
 
 
@@ -79,7 +85,9 @@ class _Probe:
         self.evaluator, self._eps = Evaluator.of(problem, x), epsilon(x)
         lower, upper = to_host(self.evaluator.bounds.lower), to_host(self.evaluator.bounds.upper)
         centre = np.clip(to_host(x), lower, upper)
-        self._steps = np.minimum(self._eps ** (1 / 3) * np.maximum(1, abs(centre)), (upper - lower) / 8)
+        self._steps = np.minimum(
+            self._eps ** (1 / 3) * np.maximum(1, abs(centre)), (upper - lower) / 8
+        )
         self.x = convert(np.clip(centre, lower + 3 * self._steps, upper - 3 * self._steps), x)
         # Uneven, so that two wrong entries of a row do not cancel.
         self._steps = self._steps * np.random.default_rng(0).uniform(0.5, 1, centre.size)
@@ -87,7 +95,9 @@ class _Probe:
     def linearise(self, x: Array) -> Point:
         return self.evaluator.linearise(self.evaluator.values(x), precise=True)
 
-    def compare(self, name: str, matrix: Matrix, function: Callable[[Array], Array]) -> list[Mismatch]:
+    def compare(
+        self, name: str, matrix: Matrix, function: Callable[[Array], Array]
+    ) -> list[Mismatch]:
         def search(columns: np.ndarray) -> Iterator[Mismatch]:
             given, expected, wrong = self._along(columns, matrix, function)
             if columns.size == 1:

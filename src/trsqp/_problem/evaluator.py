@@ -63,6 +63,10 @@ class Point(Values):
     def has_finite_derivatives(self) -> bool:
         return math.isfinite(self.gradient_size + max_norm(self.row_norms))
 
+    def unit(self, least: float) -> float:
+        """The size of the objective's slope, kept from vanishing at a free minimum."""
+        return max(self.gradient_size, least) or 1.0
+
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.gradient + self.jacobian.T @ multipliers
 
@@ -86,7 +90,9 @@ def require_methods(problem: Problem) -> None:
 class Evaluator:
     """The solver's only door to the problem."""
 
-    def __init__(self, problem: Problem, bounds: Limits, rows: Limits | None, counts: Counts) -> None:
+    def __init__(
+        self, problem: Problem, bounds: Limits, rows: Limits | None, counts: Counts
+    ) -> None:
         self._problem, self.bounds, self.counts = problem, bounds, counts
         self.rows = rows  # None until the constraints have shown how many they are
 
@@ -121,6 +127,11 @@ class Evaluator:
         gradient = as_vector("the gradient", problem.gradient(lend(x)), n, x)
         jacobian = as_matrix("the Jacobian", problem.jacobian(lend(x)), (m, n), x)
         return Point(x, values.f, values.c, gradient, jacobian)
+
+    def finite_point(self, x: Array, precise: bool) -> Point | None:
+        values = self.values(x)
+        point = self.linearise(values, precise) if values.is_finite else None
+        return point if point is not None and point.has_finite_derivatives else None
 
     def hessian(self, x: Array, multipliers: Array) -> Matrix:
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)

@@ -22,7 +22,7 @@ class Limits:
             pair = pair.lb, pair.ub
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"{name} is {pair!r}; it must be a pair (lower, upper)")
-        lower, upper = checked_limits(name, *pair, size)
+        lower, upper = checked_limits(name, pair[0], pair[1], size)
         is_free = bool(np.isinf(lower).all() and np.isinf(upper).all())
         lower, upper = _rounded_inwards(lower, upper, np.float32 if is_single(like) else float)
         ranges = np.flatnonzero(lower < upper)
@@ -61,7 +61,9 @@ def checked_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[np.nda
 def _side(name: str, value: Any, default: float, size: int) -> np.ndarray:
     side = to_host(default if value is None else value).astype(float)
     if side.shape not in ((), (1,), (size,)):
-        raise ValueError(f"{name} has shape {side.shape}; it must be a scalar or have {size} entries")
+        raise ValueError(
+            f"{name} has shape {side.shape}; it must be a scalar or have {size} entries"
+        )
     return np.full(size, side)
 
 

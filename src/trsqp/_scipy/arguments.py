@@ -23,7 +23,9 @@ def read_bounds(bounds: Any, x: Vector) -> Limits:
         bounds = None, None
     elif not isinstance(bounds, Bounds):
         pairs = list(bounds)
-        if len(pairs) not in (1, x.size) or any(not hasattr(p, "__len__") or len(p) != 2 for p in pairs):
+        if len(pairs) not in (1, x.size) or any(
+            not hasattr(p, "__len__") or len(p) != 2 for p in pairs
+        ):
             raise ValueError(
                 f"bounds is {bounds!r}; give a scipy.optimize.Bounds, or a pair (lower, upper) "
                 f"for each of the {x.size} variables, with None where there is no limit"

@@ -41,11 +41,15 @@ class Differences:
             return np.abs(self.relative_step)
         return eps ** (1 / 2 if self.is_rough(precise) or self.scheme == "cs" else 1 / 3)
 
-    def jacobian(self, function: Function, x: Vector, value: Vector, precise: bool, eps: float) -> Matrix:
+    def jacobian(
+        self, function: Function, x: Vector, value: Vector, precise: bool, eps: float
+    ) -> Matrix:
         if self.pattern is None:
             cure = "Give its sparsity pattern as finite_diff_jac_sparsity, or a sparse jac."
             require_room("a Jacobian by finite differences", (value.size, x.size), cure)
-        step = self._relative(precise, eps) * np.maximum(abs(x), np.minimum(1, self.upper - self.lower))
+        step = self._relative(precise, eps) * np.maximum(
+            abs(x), np.minimum(1, self.upper - self.lower)
+        )
         if self.scheme == "cs":
             step = np.where(self.lower < self.upper, step, 0.0)
             return self._matrix(self._quotients(function, x, 1j * step, 0 * value), x)
@@ -86,7 +90,9 @@ class Differences:
         """The offset that x really takes, after rounding."""
         return np.clip(x + offset, self.lower, self.upper).astype(x.dtype) - x
 
-    def _quotients(self, function: Function, x: Vector, offset: Vector, value: Vector) -> np.ndarray:
+    def _quotients(
+        self, function: Function, x: Vector, offset: Vector, value: Vector
+    ) -> np.ndarray:
         """Difference quotients: an m × n array, or the entries of the pattern."""
 
         def displaced(group: Any) -> Vector:
@@ -95,7 +101,9 @@ class Differences:
             return point if self.scheme == "cs" else np.clip(point, self.lower, self.upper)
 
         groups = range(x.size) if self.pattern is None else self._groups
-        changes = np.array([np.ravel(v) for v in self.map(function, map(displaced, groups))]) - value
+        changes = (
+            np.array([np.ravel(v) for v in self.map(function, map(displaced, groups))]) - value
+        )
         if self.pattern is None:
             changes = changes.T
         else:

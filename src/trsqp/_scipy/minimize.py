@@ -62,9 +62,13 @@ def minimize(
     limits = read_bounds(bounds, x)
     with _mapper(settings.workers) as mapper:
         step = settings.finite_diff_rel_step
-        reader = Reader(x, like, Differences("2-point", limits.lower, limits.upper, step, map=mapper))
+        reader = Reader(
+            x, like, Differences("2-point", limits.lower, limits.upper, step, map=mapper)
+        )
         cost = reader.objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
-        problem = ScipyProblem(cost, reader.constraints(constraints), limits, settings.sparse_jacobian)
+        problem = ScipyProblem(
+            cost, reader.constraints(constraints), limits, settings.sparse_jacobian
+        )
         if settings.check_derivatives:
             _require_right_derivatives(problem, x)
 

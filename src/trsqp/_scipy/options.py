@@ -41,7 +41,9 @@ def read_options(options: Any, tol: float | None, hess: Any) -> Settings:
         ours["max_iterations"] = int(limit)  # as in maxiter=1e4
     if (gtol := given.get("gtol", tol)) is not None:
         if not gtol >= 0:
-            raise ValueError(f"{'gtol' if 'gtol' in given else 'tol'}={gtol!r} must not be negative")
+            raise ValueError(
+                f"{'gtol' if 'gtol' in given else 'tol'}={gtol!r} must not be negative"
+            )
         if gtol > 0:  # zero turns trust-constr's test off, and leaves ours at its default
             ours = {"optimality_tol": gtol, "feasibility_tol": gtol} | ours
     if isinstance(hess, SR1 | BFGS) and ours.get("hessian", "auto") == "auto":

@@ -77,7 +77,16 @@ class ScipyProblem(Approximate):
                 errors[i] = term.derivative.error(precise, term.eps)
                 is_rough = is_rough or term.derivative.is_rough(precise)
         gradient_error = errors[0] and errors[0] * abs(values.f) / max(1.0, abs(x).min())
-        return Point(x, values.f, values.c, gradient, jacobian, gradient_error, 10 * max(errors[1:]), is_rough)
+        return Point(
+            x,
+            values.f,
+            values.c,
+            gradient,
+            jacobian,
+            gradient_error,
+            10 * max(errors[1:]),
+            is_rough,
+        )
 
     def _formatted(self, jacobian: Matrix) -> Matrix:
         if self._sparse_jacobian and is_dense(jacobian):

@@ -4,11 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from trsqp._driver.course import CENTRED
 from trsqp._driver.state import State
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
-
+from trsqp._models.barrier import CENTRED
 from trsqp._scipy.problem import ScipyProblem
 
 
@@ -29,7 +28,9 @@ def report(state: State, problem: ScipyProblem, has_bounds: bool) -> OptimizeRes
     if has_bounds:
         identity = sparse.eye_array(point.x.size, format="csr")
         last = state.x, identity, kkt.bound_multipliers.copy(), 0, 0, 0
-        lists = {name: [*items, item] for (name, items), item in zip(lists.items(), last, strict=True)}
+        lists = {
+            name: [*items, item] for (name, items), item in zip(lists.items(), last, strict=True)
+        }
     result = OptimizeResult(
         x=state.x,
         fun=record.fun,

@@ -8,9 +8,9 @@ from trsqp._models.model import Model, Trial
 from trsqp._problem.evaluator import Evaluator
 from trsqp._step.rules import GOOD
 from trsqp._step.subproblem import Step
-from trsqp._tune import T
 
 ROUND_OFF = 10  # in units of the last place of the merit value
+WORTHWHILE = 0.1  # the part of the predicted reduction that a correction must promise
 
 
 class Attempt(NamedTuple):
@@ -33,8 +33,8 @@ def ratio_of(actual: float, predicted: float, noise: float) -> float:
     return (actual + noise) / (predicted + noise)
 
 
-def merit_of(trial: Trial, penalty: float) -> float:
-    merit = trial.objective + penalty * norm(trial.residual)
+def merit_of(trial: Trial | None, penalty: float) -> float:
+    merit = math.inf if trial is None else trial.objective + penalty * norm(trial.residual)
     return merit if math.isfinite(merit) else math.inf
 
 
@@ -46,22 +46,24 @@ def attempt(
 
     merit = model.objective + penalty * model.violation
     predicted = penalty * step.progress - step.change
-    noise = ROUND_OFF * epsilon(step.p) * (abs(model.objective) + penalty * (model.violation + model.residual_noise))
+    terms = abs(model.objective) + penalty * (model.violation + model.residual_terms)
+    noise = ROUND_OFF * epsilon(step.p) * terms
     if not (0 < step.length < math.inf and predicted + noise > 0):
         return Attempt(step, None, penalty, -math.inf, is_lost_in_noise=True)
 
     p, trial = step.p, evaluate(step.p)
     reached = merit_of(trial, penalty)
     for _ in range(corrections):
-        if ratio_of(merit - reached, predicted, noise) >= T("socgood", 0.5) or reached == math.inf:
+        if ratio_of(merit - reached, predicted, noise) >= GOOD or reached == math.inf:
             break
-        # What the constraints' curvature added; undoing it moves the objective by y · error.
+        # What the constraints' curvature added. Undoing it moves the objective by y · error.
         error = trial.residual - step.linearised
-        hoped = trial.objective + dot(model.multipliers, error) * model.has_objective + penalty * (model.violation - step.progress)
-        if not (hoped < merit + noise and reached - hoped > T("socgain", 0.1) * predicted):
+        hoped = trial.objective + penalty * (model.violation - step.progress)
+        hoped += dot(model.multipliers, error) if model.has_objective else 0.0
+        if not hoped < min(merit + noise, reached - WORTHWHILE * predicted):
             break
         correction = model.factor.least_squares(error, step.damping)
-        if not norm(correction) <= T("soclen", 1.0) * step.length:
+        if not norm(correction) <= step.length:
             break
         corrected = p + correction if model.box is None else model.box.clip(p + correction)
         candidate = evaluate(corrected)
@@ -69,4 +71,5 @@ def attempt(
             break
         p, trial, reached = corrected, candidate, there
     ratio = ratio_of(merit - reached, predicted, noise)
-    return Attempt(step._replace(p=p), trial, penalty, ratio, is_lost_in_noise=predicted <= noise)
+    step = step if p is step.p else step._replace(p=p)
+    return Attempt(step, trial, penalty, ratio, is_lost_in_noise=predicted <= noise)

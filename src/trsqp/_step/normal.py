@@ -9,9 +9,8 @@ from trsqp._linalg.matrices import is_dense
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.box import Box
 from trsqp._step.sphere import to_boundary
-from trsqp._tune import T
 
-DOGLEG_REACH = T("dog", 2.0)  # beyond this many radii the Newton step is a poor guide to the direction
+DOGLEG_REACH = 2.0  # beyond this many radii the Newton step is a poor guide to the direction
 HINT = 0.1  # a damped step of this many radii makes the Newton step too long to be worth finding
 
 

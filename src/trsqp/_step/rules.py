@@ -1,13 +1,11 @@
 """How the penalty and the radius respond to a step: our rules, and the paper's."""
 
-import math
-
 from trsqp._step.subproblem import Step
-from trsqp._tune import T
 
 ACCEPTED = 1e-8  # η_low: the least ratio of actual to predicted reduction
-GOOD = T("good", 0.75)
-NORMAL_SHARE = T("nu", 0.8)  # ν: the normal step leaves the rest of the radius to the tangential one
+FAIR = 0.25
+GOOD = 0.75
+NORMAL_SHARE = 0.8  # ν: the normal step leaves the rest of the radius to the tangential one
 LEAST_NORMAL_SHARE = 0.1
 PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
 
@@ -19,33 +17,32 @@ def least_penalty(step: Step) -> float:
 
 class AdaptiveRules:
     is_adaptive = True
+    first_penalty = 0.0
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:
         """It sinks towards `floor`: one that is too large holds steps to a curved surface."""
-        relaxed = floor
-        if previous > floor:
-            relaxed = floor + T("decay", 0.5) * (previous - floor)
-        return max(relaxed, T("pmul", 1.0) * least_penalty(step))
+        return max(floor, (previous + floor) / 2, least_penalty(step))
 
     def normal_share(self, share: float, is_undefined: bool) -> float:
         """The normal step is blind to the edge of the objective's domain, so there it gives way."""
-        return max(LEAST_NORMAL_SHARE, share / 2) if is_undefined else min(NORMAL_SHARE, 1.2 * share)
+        if is_undefined:
+            return max(LEAST_NORMAL_SHARE, share / 2)
+        return min(NORMAL_SHARE, 1.2 * share)
 
     def radius(self, radius: float, step: Step, ratio: float) -> float:
-        if ratio >= GOOD:
-            return max(radius * T("rkeep", 1.0), T("grow", 3.0) * step.length)
-        if ratio >= T("fair", 0.25):
-            return max(radius * T("rkeep", 1.0), T("grow2", 2) * step.length)
+        if ratio >= FAIR:
+            return max(radius, (3 if ratio >= GOOD else 2) * step.length)
         if ratio >= ACCEPTED:
-            return T("shr", 0.5) * min(radius, T("shl", 1.0) * step.length)
+            return min(radius, step.length) / 2
         # The minimiser of a parabola through the merit values at both ends of the step.
-        return step.length * min(0.5, max(T("shmin", 0.1), 0.5 / (1 - ratio)))
+        return step.length * min(0.5, max(0.1, 0.5 / (1 - ratio)))
 
 
 class PaperRules:
     """Cheng and Na (2024), Algorithm 3."""
 
     is_adaptive = False
+    first_penalty = 1.0
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:
         return max(previous, least_penalty(step))

@@ -9,9 +9,21 @@ from trsqp._models.box import BACKTRACKS, Box
 from trsqp._models.model import Model
 from trsqp._step.normal import NormalProblem
 from trsqp._step.tangential import TangentialStep, tangential_problem
-from trsqp._tune import T
 
-NORMAL_BOX_SHARE = T("nbox", 0.9)
+NORMAL_BOX_SHARE = 0.9  # as with the radius, the normal step leaves room for the tangential one
+
+
+class Region(NamedTuple):
+    """What the method asks of the next step."""
+
+    radius: float
+    normal_share: float
+    damping: float  # of the latest normal step, as a guess for this one
+    penalty: float
+
+    @property
+    def normal_radius(self) -> float:
+        return self.normal_share * self.radius
 
 
 class Step(NamedTuple):
@@ -27,26 +39,32 @@ class Step(NamedTuple):
 
 
 class Subproblem:
-    def __init__(self, model: Model, hessian: Matrix | None, exactly: bool, accuracy: float) -> None:
+    def __init__(
+        self, model: Model, hessian: Matrix | None, exactly: bool, accuracy: float
+    ) -> None:
         """Without a Hessian there is no objective, and the normal step is the whole step."""
         self.model, self._accuracy = model, accuracy
-        self.normal = NormalProblem(model.factor, model.residual, may_damp=exactly)
+        self._normal = NormalProblem(model.factor, model.residual, may_damp=exactly)
         self._hessian = None if hessian is None else model.curvature(hessian)
         if self._hessian is not None:
             self._tangential = tangential_problem(model.factor, self._hessian, exactly)
             # The same on the null space as the objective's gradient, but with less to cancel.
             self._gradient = model.gradient + model.factor.matrix.T @ model.multipliers
 
-    def solve(self, radius: float, normal_radius: float, damping_guess: float, penalty: float) -> Step:
-        normal = self.normal.solve(normal_radius, damping_guess)
-        tangential = self._tangent(normal.v, radius)
-        aim = p = normal.v + tangential.t
+    def solve(self, region: Region) -> Step:
+        if self._hessian is None:
+            region = region._replace(normal_share=1.0)
+        v, damping, is_normal_cut = self._normal.solve(region.normal_radius, region.damping)
+        t, is_tangent_cut, iterations = self._tangent(v, region.radius)
+        aim = p = v + t
         if (box := self.model.box) is not None and not box.contains(aim):
-            p = self._confine(normal.v, tangential.t, box, radius, normal_radius, penalty)
-        linearised = self.normal.linearised(p)
+            p = self._confine(v, t, box, region)
+        linearised = self._normal.linearised(p)
         progress = self.model.violation - norm(linearised)
-        is_cut = (normal.is_cut or tangential.is_cut) and p is aim
-        return Step(p, aim, norm(p), self._change(p), linearised, progress, normal.damping, is_cut, tangential.iterations)
+        is_cut = (is_normal_cut or is_tangent_cut) and p is aim
+        return Step(
+            p, aim, norm(p), self._change(p), linearised, progress, damping, is_cut, iterations
+        )
 
     def _tangent(self, v: Array, radius: float) -> TangentialStep:
         used = norm(v) / radius
@@ -60,26 +78,21 @@ class Subproblem:
             return 0.0
         return dot(self.model.gradient + 0.5 * (self._hessian @ p), p)
 
-    def _confine(self, v: Array, t: Array, box: Box, radius: float, normal_radius: float, penalty: float) -> Array:
+    def _confine(self, v: Array, t: Array, box: Box, region: Region) -> Array:
+        """The best, by the model of the merit function, of a few ways to fit v + t in the box."""
         if self._hessian is None:
-            return self.normal.confine(v, box, radius)
-        whole = v + t
-        candidates = [box.reach(0 * whole, whole) * whole] if T("cwhole", 1) else []
-        inner = box.shrunk(NORMAL_BOX_SHARE)
-        if not inner.contains(v):
-            v = self.normal.confine(v, inner, normal_radius)
-            t = self._tangent(v, radius).t
+            return self._normal.confine(v, box, region.radius)
+        shortened = box.reach(0 * v, v + t) * (v + t)
+        if not (inner := box.shrunk(NORMAL_BOX_SHARE)).contains(v):
+            v = self._normal.confine(v, inner, region.normal_radius)
+            t = self._tangent(v, region.radius).t
         first = box.reach(v, t)
-        candidates += [v + first * t]
-        if T("cclip", 1):
-            candidates += [box.clip(v + length * t) for length in BACKTRACKS if length > first]
-        needed = T("keep", 0.5) * (self.model.violation - norm(self.normal.linearised(v)))
-
-        def merit(p: Array) -> float:
-            violation = norm(self.normal.linearised(p))
-            if p is not safe and self.model.violation - violation < needed:
-                return math.inf
-            return self._change(p) + penalty * violation
-
-        safe = candidates[1 if T("cwhole", 1) else 0]
-        return min(candidates, key=merit)
+        projected = [box.clip(v + length * t) for length in BACKTRACKS if length > first]
+        # Leaving the null space may undo at most half of what the normal step achieved.
+        kept = norm(self._normal.linearised(v))
+        allowed = (self.model.violation + kept) / 2
+        candidates = [(v + first * t, kept)]
+        for p in (shortened, *projected):
+            if (violation := norm(self._normal.linearised(p))) <= allowed:
+                candidates.append((p, violation))
+        return min(candidates, key=lambda c: self._change(c[0]) + region.penalty * c[1])[0]

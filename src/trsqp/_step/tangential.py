@@ -7,18 +7,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from trsqp._arrays import Array, at_least, dot, epsilon, max_norm, namespace, norm
+from trsqp._arrays import Array, at_least, dot, epsilon, namespace, norm
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.kkt import factorise_kkt, is_factorable
 from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.matrices import Matrix, is_dense
 from trsqp._linalg.secular import boundary_shift
 from trsqp._step.sphere import to_boundary
-from trsqp._tune import T
 
-PATIENCE = int(T("pat", 30))  # CG iterations that cost about as much as factorising the KKT matrix
-FEW_ROWS = int(T('few', 300))  # of a dense Jacobian: up to here A Wᵀ is cheaper than iterating
-MOST_ITERATIONS = int(T("cgmax", 500))
+PATIENCE = 30  # CG iterations that cost about as much as factorising the KKT matrix
+FEW_ROWS = 300  # of a dense Jacobian: up to here A Wᵀ is cheaper than iterating
+MOST_ITERATIONS = 500
 
 
 class TangentialStep(NamedTuple):
@@ -65,7 +64,7 @@ class LowRankDogleg:
 
 
 class ReducedEigenproblem:
-    """The global minimiser, from the eigenvalues of H on the null space (Moré and Sorensen 1983)."""
+    """The global minimiser, from the spectrum of H on the null space (Moré and Sorensen 1983)."""
 
     def __init__(self, null_space: Array, hessian: Array) -> None:
         self._basis, self._lowest = null_space, 0.0
@@ -93,7 +92,9 @@ class ReducedEigenproblem:
         if length > radius:
             t = t * (radius / length)
         elif self._lowest < 0:  # the hard case: fill the region along the negative curvature
-            t = to_boundary(t, math.copysign(1.0, float(coordinates[0])) * self._basis[:, 0], radius)
+            t = to_boundary(
+                t, math.copysign(1.0, float(coordinates[0])) * self._basis[:, 0], radius
+            )
         return TangentialStep(t, is_cut=shift > 0 or self._lowest < 0)
 
 

@@ -1,0 +1,47 @@
+"""The steps of one iteration: the one that the radius allows, and longer ones while they pay."""
+
+from dataclasses import dataclass
+
+from trsqp._arrays import norm
+from trsqp._problem.evaluator import Evaluator
+from trsqp._step.attempt import Attempt, attempt, merit_of
+from trsqp._step.curved import CurvedSubproblem
+from trsqp._step.rules import Rules
+from trsqp._step.subproblem import Region, Subproblem
+
+EXCELLENT = 0.9  # from this ratio on, a longer step is tried before paying for new derivatives
+EXPANSION = 4.0
+EXPANSIONS = 6
+
+
+@dataclass(frozen=True)
+class Search:
+    evaluator: Evaluator
+    rules: Rules
+    corrections: int
+
+    def run(
+        self, subproblem: Subproblem | CurvedSubproblem, region: Region, unit: float
+    ) -> tuple[Attempt, float]:
+        """The best step tried, and the next radius. `unit` is the size of the gradient."""
+        model = subproblem.model
+        # The merit function is exact above ‖y‖. The other term guards it while y is still poor.
+        floor = 2 * norm(model.multipliers) + unit if model.has_objective else 1.0
+
+        def try_within(radius: float) -> Attempt:
+            step = subproblem.solve(
+                region._replace(radius=radius, penalty=max(region.penalty, floor))
+            )
+            penalty = self.rules.penalty(region.penalty, step, floor)
+            return attempt(self.evaluator, model, step, penalty, self.corrections)
+
+        radius, best = region.radius, try_within(region.radius)
+        for _ in range(EXPANSIONS if self.rules.is_adaptive else 0):
+            if not (best.step.is_cut and best.ratio >= EXCELLENT) or best.is_lost_in_noise:
+                break
+            bolder = try_within(EXPANSION * radius)
+            gain = merit_of(best.trial, bolder.penalty) - merit_of(bolder.trial, bolder.penalty)
+            if not (bolder.ratio >= 0.5 and gain > 0):
+                return best, 1.5 * radius
+            radius, best = EXPANSION * radius, bolder
+        return best, self.rules.radius(radius, best.step, best.ratio)
