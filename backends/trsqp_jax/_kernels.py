@@ -101,10 +101,13 @@ def _block_jacobian(model: Model, index: int, x: jax.Array, data: Data) -> list[
     return [part.reshape(-1, model.n) for part in jnp.split(jax.vmap(at)(points), ends, axis=1)]
 
 
-def _linear_maps(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, Map, Map]:
+def _linear_maps(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, Map, Map | None]:
     constraints = functools.partial(model.constraints, data=data)
     push = portable(pushforward(constraints, x), model.n, model.dtype)
-    pull = portable(pullback(constraints, x), model.m, model.dtype)
+    try:
+        pull = portable(pullback(constraints, x), model.m, model.dtype)
+    except NO_SUCH_MODE:  # most sparse Jacobians can do without
+        pull = None
     return objective_gradient(model, x, data), push, pull
 
 

@@ -1,5 +1,6 @@
 """The user's functions, traced once, as functions of a flat vector and of a list of arrays."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -71,7 +72,7 @@ def dissect(statement: Statement, x0: Nest, dtype: np.dtype) -> tuple[Skeleton, 
     data = [automatic(leaf) for leaf in leaves if _is_data(leaf)]
     if any(map(is_downcast, data)):
         message = f"args or points hold a float64 array, but JAX's 64-bit mode is off. {X64_CURE}"
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=_caller_level())
     skeleton = Skeleton(
         structure,
         tuple((i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf)),
@@ -82,6 +83,14 @@ def dissect(statement: Statement, x0: Nest, dtype: np.dtype) -> tuple[Skeleton, 
         replicated([*data, *jax.tree.leaves(x0)]),
     )
     return skeleton, data
+
+
+def _caller_level() -> int:
+    """The `stacklevel` at which a warning names the user's own line."""
+    modules = (entry.frame.f_globals.get("__name__", "") for entry in inspect.stack(0)[1:])
+    return next(
+        i for i, name in enumerate(modules, 1) if not name.startswith(("trsqp_jax", "contextlib"))
+    )
 
 
 def _is_data(leaf: Any) -> bool:
@@ -152,8 +161,6 @@ class Model:
             leading = (count_points(name, [np.shape(a) for a in jax.tree.leaves(points)]),)
             point = [jax.tree.map(lambda a: _like(a, a.shape[1:]), points)]
         function, values = self._trace(name, call, data, *point)
-        if values is None:
-            raise TypeError(f"{name} returns None; it must return the constraints' values")
         stacked = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((*leading, *a.shape), self.dtype), values
         )
@@ -186,6 +193,8 @@ class Model:
                 "NumPy and math, and jnp.where or lax.cond in place of Python's `if` on values. "
                 "For a function that JAX cannot trace, trsqp.minimize takes finite differences."
             ) from error
+        if shapes is None:
+            raise TypeError(f"{name} returns None; it must return its values")
         for leaf in jax.tree.leaves(shapes):
             if leaf.dtype.kind in "bc":
                 raise TypeError(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -68,8 +68,9 @@ class CompiledProblem(AutodiffProblem):
         if kernels.model.has_preconditioner:
             precondition = partial(kernels.precondition, x, self._data)
         gradient, push, pull = kernels.linear_maps(x, self._data)
-        products = partial(kernels.apply, push), partial(kernels.apply, pull)
-        return gradient, Operator(self._shape, *products, preconditioner=precondition)
+        matvec = partial(kernels.apply, push)
+        rmatvec = _no_reverse_mode if pull is None else partial(kernels.apply, pull)
+        return gradient, Operator(self._shape, matvec, rmatvec, preconditioner=precondition)
 
     def _dense_hessian(self, x: Any, multipliers: Any) -> jax.Array:
         return self._kernels.dense_hessian(x, multipliers, self._data)
@@ -80,6 +81,13 @@ class CompiledProblem(AutodiffProblem):
 
     def _allowing_nan(self) -> AbstractContextManager:
         return jax.debug_nans(False)
+
+
+def _no_reverse_mode(w: Any) -> NoReturn:
+    raise TypeError(
+        "JAX has no reverse mode for the constraints, as with lax.while_loop; "
+        "use lax.scan, or pass jacobian='dense'"
+    )
 
 
 class Problem(CompiledProblem):

@@ -39,7 +39,7 @@ def second_derivatives() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not any(sign in str(error) for sign in ("is not implemented", "differentiate twice")):
+        if "is not implemented" not in str(error):
             raise
         cause = str(error).splitlines()[0]
         raise TypeError(

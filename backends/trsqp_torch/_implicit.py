@@ -11,13 +11,15 @@ import trsqp
 from trsqp.adapter import Statement, solve_kkt
 from trsqp_torch._autodiff import pull
 from trsqp_torch._layout import as_tensor
-from trsqp_torch._problem import RecordedProblem
+from trsqp_torch._problem import NEEDS_SECOND, RecordedProblem
 
 UNKNOWNS = ("x", "multipliers", "bound_multipliers")
 
 
 def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp.Result) -> dict:
     """The result's vectors and `fun`, joined to the graphs of whatever the problem depends on."""
+    if problem.hessian is None:
+        raise TypeError(f"the gradient of a solution {NEEDS_SECOND}; solve under torch.no_grad()")
     model, layout, like = (
         problem.model,
         problem.model.variables.layout,

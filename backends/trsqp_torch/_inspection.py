@@ -1,10 +1,12 @@
 """A first look at the user's functions, for what would silently give wrong derivatives."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from trsqp.adapter import Nest, Statement, leaves
@@ -45,24 +47,39 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def inspect(model: Model, statement: Statement) -> tuple[list[TensorLayout], bool]:
-    """The layouts of the constraints, and whether a tensor besides x wants their gradients."""
-    x, lower, upper = _inner_point(model, statement)
-    outputs = []
+class Findings(NamedTuple):
+    rows: list[TensorLayout]
+    has_parameters: bool  # a tensor besides x wants the gradient of the solution
+    has_second_derivatives: bool
+
+
+def inspect(model: Model, statement: Statement) -> Findings:
+    x, *box = _inner_point(model, statement)
+    layouts, inputs, has_second_derivatives = [], [], True
     for function in (model.objective, *model.blocks):
         values, exit = _watched(model, function, x)
-        if exit is not None and not _slope_matches(model, function, x, lower, upper):
+        flat = partial(_flat_values, model, function)
+        if exit is not None and not _slope_matches(flat, x, *box):
             raise TypeError(
                 f"{function.name} leaves the autograd graph at {exit}, "
                 f"so its derivatives would be wrong. {CURE}"
             )
-        outputs.append(values)
-    objective, *blocks = (TensorLayout.of(values, x.device) for values in outputs)
+        sources, has_custom_node = _sources(values)
+        if has_custom_node:
+            has_second_derivatives &= _is_twice_differentiable(flat, x, *box)
+        layouts.append(TensorLayout.of(values, x.device))
+        inputs += sources
+    objective, *rows = layouts
     if objective.size != 1:
         shapes = ", ".join(map(str, objective.shapes.values()))
         raise ValueError(f"fun returns shape {shapes}; it must return one number. Sum it.")
-    tensors = [leaf for _, leaf in leaves([outputs, statement.sides]) if isinstance(leaf, Tensor)]
-    return blocks, _has_other_leaf(tensors, x)
+    others = {id(tensor) for tensor in inputs} - {id(x)}
+    if not any(tensor is x for tensor in inputs) and others & model.variables.identities:
+        raise ValueError(
+            "the functions use the tensors of x0 and not their own argument. "
+            "To optimise a module through a closure, pass the module itself as x0."
+        )
+    return Findings(rows, bool(others or _sources(statement.sides)[0]), has_second_derivatives)
 
 
 def _inner_point(model: Model, statement: Statement) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,43 +109,64 @@ def _watched(model: Model, function: Function, x: Tensor) -> tuple[Nest, str | N
         ) from error
 
 
-def _slope_matches(
-    model: Model, function: Function, x: Tensor, lower: Tensor, upper: Tensor
-) -> bool:
+def _flat_values(model: Model, function: Function, x: Tensor) -> Tensor:
+    return model.evaluate([function], x)[0]
+
+
+def _sources(nest: Nest) -> tuple[list[Tensor], bool]:
+    """The leaves of these tensors' graph, and whether a custom `autograd.Function` is in it."""
+    tensors = [leaf for _, leaf in leaves(nest) if isinstance(leaf, Tensor) and leaf.requires_grad]
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
+    nodes = set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in nodes:
+            nodes.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    custom = {node for node in nodes if isinstance(node, BackwardCFunction)}
+    found = [node.variable for node in nodes - custom if hasattr(node, "variable")]
+    return found + [tensor for tensor in tensors if tensor.is_leaf], bool(custom)
+
+
+def _is_twice_differentiable(function: Callable, x: Tensor, lower: Tensor, upper: Tensor) -> bool:
+    """A custom backward pass may record no graph. Its own derivatives then come out as zero."""
+
+    def slopes(x: Tensor) -> Tensor:
+        values = function(x)
+        return pull(values, x, _noise(values), record=True)
+
+    try:
+        values = function(x)
+        w, infinity = _noise(values), torch.tensor(torch.inf).to(x)
+        is_linear = _slope_matches(partial(pull, values, x, record=True), w, -infinity, infinity)
+        return is_linear and _slope_matches(slopes, x, lower, upper)
+    except RuntimeError:
+        return False
+
+
+def _slope_matches(function: Callable, x: Tensor, lower: Tensor, upper: Tensor) -> bool:
     """Whether autograd explains the change of a random sum of the values over a short segment.
 
-    The segment lies off x0, which is often at a kink or a stationary point.
+    The segment lies off x, which is often at a kink or a stationary point.
     """
-    generator, eps = torch.Generator().manual_seed(0), torch.finfo(x.dtype).eps
-
-    def noise(like: Tensor) -> Tensor:
-        generator.manual_seed(like.numel())
-        return torch.randn(like.shape, generator=generator, device="cpu").to(like)
-
-    direction = noise(x) * (x.detach().abs() + 0.1)
-    room = torch.where(direction > 0, upper - x, x - lower).detach()
+    x, eps = x.detach(), torch.finfo(x.dtype).eps
+    direction = _noise(x) * (x.abs() + 0.1)
+    room = torch.where(direction > 0, upper - x, x - lower)
     direction = torch.where(room < 0.02 * direction.abs(), -direction, direction)
-    ends = [(x.detach() + t * direction).clamp(lower, upper) for t in (0.01, 0.01 + eps ** (1 / 3))]
-    heights, slopes, size = [], [], 0.0
+    ends = [(x + t * direction).clamp(lower, upper) for t in (0.01, 0.01 + eps ** (1 / 3))]
+    segment, heights, slopes, size = ends[1] - ends[0], [], [], 0.0
     for end in ends:
-        (values,) = model.evaluate([function], end.requires_grad_())
-        terms = values * noise(values)
+        values = function(end.requires_grad_())
+        terms = values * _noise(values)
         heights.append(terms.sum().item())
-        slopes.append((pull(terms.sum(), end) @ (ends[1] - ends[0])).item())
+        slopes.append((pull(terms.sum(), end) @ segment).item())
         size += terms.abs().sum().item()
     change = heights[1] - heights[0]
     allowance = 0.01 * abs(change) + abs(slopes[1] - slopes[0]) + 30 * eps * size
     return not abs(change - sum(slopes) / 2) > allowance
 
 
-def _has_other_leaf(tensors: Sequence[Tensor], x: Tensor) -> bool:
-    if any(t.requires_grad and t.is_leaf and t is not x for t in tensors):
-        return True
-    pending, seen = [t.grad_fn for t in tensors], set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            if getattr(node, "variable", x) is not x:
-                return True
-            seen.add(node)
-            pending += [parent for parent, _ in node.next_functions]
-    return False
+def _noise(like: Tensor) -> Tensor:
+    """The same in every run, and without touching the user's generator."""
+    return torch.randn(like.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
+        like
+    )

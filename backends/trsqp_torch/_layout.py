@@ -47,6 +47,8 @@ class Variables:
         self.start = ravel(tensors).detach().clone()
         self.layout = TensorLayout.of(refill(nest, tensors), self.start.device)
         self._modules = [leaf for _, leaf in leaves(x0) if isinstance(leaf, nn.Module)]
+        self.identities = {id(leaf) for _, leaf in leaves(nest)}
+        _refuse_dropout(self._modules)
         self._host = _Host(self._modules) if self._modules else None
         self._names = [list(_trainable(module)) for module in self._modules]
 
@@ -101,6 +103,14 @@ def ravel(tensors: Sequence[Tensor]) -> Tensor:
 
 def _trainable(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in module.named_parameters() if value.requires_grad}
+
+
+def _refuse_dropout(modules: Sequence[nn.Module]) -> None:
+    for layer in (layer for module in modules for layer in module.modules()):
+        if layer.training and "Dropout" in type(layer).__name__ and getattr(layer, "p", 0):
+            raise ValueError(
+                f"x0 has {layer} in training mode, which makes the functions random; call eval()"
+            )
 
 
 def _as_tensors(nest: Nest) -> list[Tensor]:

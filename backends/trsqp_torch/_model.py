@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from trsqp.adapter import Block, Nest, Statement, count_points, leaves, map_leaves, refill
-from trsqp_torch._autodiff import dense_jacobian, either
+from trsqp_torch._autodiff import dense_jacobian, either, rows
 from trsqp_torch._layout import Variables, as_tensor, ravel
 
 
@@ -79,12 +79,12 @@ class Pointwise(Function):
                 return torch.vmap(derivative, (None, 0))(x.detach(), self._points)
 
         def looped() -> Tensor:
-            return torch.stack([dense_jacobian(residual(x, p), x) for p in self._each_point()])
+            return torch.stack([rows(residual(x, p), x) for p in self._each_point()])
 
         if not self._count * sum(self._widths):
             return []
-        rows = either(batched, looped).reshape(self._count, -1, len(x))
-        return [part.reshape(-1, len(x)) for part in rows.split(self._widths, dim=1)]
+        stacked = either(batched, looped).reshape(self._count, -1, len(x))
+        return [part.reshape(-1, len(x)) for part in stacked.split(self._widths, dim=1)]
 
     def _over_points(self, residual: Callable[[Nest], Nest]) -> Nest:
         def looped() -> Nest:
@@ -131,6 +131,7 @@ class Model:
             else Pointwise(block, statement.args, variables)
             for block in statement.blocks
         ]
+        self.has_forward_mode = True
         self._statement = statement
 
     def precondition(self, x: Tensor, w: Tensor) -> Tensor:
@@ -152,9 +153,7 @@ class Model:
         return Graph(x, f[0], blocks)
 
     def dense_jacobian(self, graph: Graph) -> Tensor:
-        x, parts = graph.x, []
+        x, parts, derive = graph.x, [], dense_jacobian if self.has_forward_mode else rows
         for block, values in zip(self.blocks, graph.blocks, strict=True):
-            parts += (
-                block.jacobian(x) if isinstance(block, Pointwise) else [dense_jacobian(values, x)]
-            )
+            parts += block.jacobian(x) if isinstance(block, Pointwise) else [derive(values, x)]
         return parts[0] if len(parts) == 1 else torch.cat(parts or [x.new_zeros(0, len(x))])

@@ -15,6 +15,8 @@ from trsqp_torch._inspection import inspect
 from trsqp_torch._layout import Variables
 from trsqp_torch._model import Graph, Model
 
+NEEDS_SECOND = "needs second derivatives, which a custom autograd.Function here does not have"
+
 
 class RecordedProblem(AutodiffProblem):
     """The graph of the latest values serves their derivatives. Only operators keep one longer."""
@@ -23,12 +25,18 @@ class RecordedProblem(AutodiffProblem):
     def __init__(self, statement: Statement, x0: Nest, on_device: bool | None) -> None:
         variables = Variables(x0)
         self.model = Model(statement, variables)
-        self.rows, self.has_parameters = inspect(self.model, statement)
+        self.rows, self.has_parameters, has_second_derivatives = inspect(self.model, statement)
+        kind = statement.jacobian
+        if not has_second_derivatives:
+            if kind in ("sparse", "operator"):
+                raise TypeError(f"jacobian={kind!r} {NEEDS_SECOND}; pass jacobian='dense'")
+            kind, self.model.has_forward_mode = "dense", False
+            self.hessian = None  # type: ignore[assignment]  # the solver then learns the curvature
         start: Any = variables.start
         if not (start.device.type != "cpu" if on_device is None else on_device):
             start = start.cpu().numpy()
         limits = statement.limits(variables.layout, self.rows)
-        super().__init__(variables.layout, self.rows, start, limits, statement.jacobian, Patterns())
+        super().__init__(variables.layout, self.rows, start, limits, kind, Patterns())
         self._latest: Graph | None = None
         self._has_preconditioner = statement.preconditioner is not None
 

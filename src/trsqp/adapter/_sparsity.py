@@ -17,8 +17,10 @@ from trsqp._linalg.colouring import greedy_colours
 from trsqp._linalg.operator import Operator
 
 FAN = 4  # parts into which each round of probing splits a block of columns
-TELLING_BLOCKS = 50  # a matrix that is half full at this resolution counts as dense
-MOST_ENTRIES = 10**8
+SAMPLES = 9  # blocks of columns, out of SAMPLE_BLOCKS, that tell whether a matrix is dense
+SAMPLE_BLOCKS = 256
+FEW_ROWS = 50  # so few are cheap, dense or not
+MOST_ENTRIES = 10**8  # finding a larger pattern would take many GB
 
 
 class Sparsifier:
@@ -30,15 +32,12 @@ class Sparsifier:
 
     def __call__(self, operator: Operator, like: np.ndarray) -> sparse.csr_array | None:
         """The operator's matrix, or None if it is not sparse."""
-        colouring, wrong = self._colouring, np.ones(operator.shape[0], bool)
-        if colouring is not None:
-            matrix, wrong = colouring.checked_matrix(operator, like)
-            if not wrong.any():
-                return matrix
-        if (pattern := _pattern(operator, wrong, like)) is not None:
-            colouring = Colouring(pattern if colouring is None else pattern + colouring.pattern)
-            matrix, wrong = colouring.checked_matrix(operator, like)
-            if not wrong.any():
+        known = self._colouring
+        if known is not None and (matrix := known.matrix(operator, like)) is not None:
+            return matrix
+        if (pattern := _pattern(operator, like)) is not None:
+            colouring = Colouring(pattern if known is None else pattern + known.pattern)
+            if (matrix := colouring.matrix(operator, like)) is not None:
                 self._colouring = colouring
                 return matrix
         self.has_given_up = True
@@ -55,12 +54,12 @@ class Colouring:
     pattern: sparse.csr_array
 
     @cached_property
-    def long_rows(self) -> np.ndarray:
+    def _long_rows(self) -> np.ndarray:
         return _long_rows(self.pattern)
 
     @cached_property
     def _colours(self) -> np.ndarray:
-        return greedy_colours(_without(self.pattern, self.long_rows).tocsc())
+        return greedy_colours(_without(self.pattern, self._long_rows).tocsc())
 
     @cached_property
     def _sources(self) -> np.ndarray:
@@ -70,42 +69,39 @@ class Colouring:
 
     @cached_property
     def _witness(self) -> np.ndarray:
-        return np.random.default_rng(0).uniform(1, 2, self.pattern.shape[1])
+        return np.random.default_rng(0).uniform(-1, 1, self.pattern.shape[1])
 
-    def checked_matrix(
-        self, operator: Operator, like: np.ndarray
-    ) -> tuple[sparse.csr_array, np.ndarray]:
-        """The matrix, and the rows in which it differs from the operator."""
+    def matrix(self, operator: Operator, like: np.ndarray) -> sparse.csr_array | None:
+        """None if the operator has entries outside the pattern."""
         pattern, colours = self.pattern, self._colours
         products = [operator @ (colours == k).astype(like.dtype) for k in range(colours.max() + 1)]
         entries = np.concatenate(products)[self._sources]
-        for row in self.long_rows:
+        for row in self._long_rows:
             span = slice(*pattern.indptr[row : row + 2])
             entries[span] = (operator.T @ _marked(pattern.shape[0], row, 1, like))[
                 pattern.indices[span]
             ]
         matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
         v, eps = self._witness.astype(like.dtype), epsilon(like)
-        sizes = abs(matrix) @ v
+        sizes = abs(matrix) @ np.ones_like(v)
         tolerance = math.sqrt(eps) * sizes + 100 * eps * sizes.max(initial=0)
-        return matrix, abs(matrix @ v - operator @ v) > tolerance
+        return None if (abs(matrix @ v - operator @ v) > tolerance).any() else matrix
 
 
-def _pattern(operator: Operator, wanted: np.ndarray, like: np.ndarray) -> sparse.csr_array | None:
-    """That of the wanted rows, found from coarse to fine. None if it is dense.
+def _pattern(operator: Operator, like: np.ndarray) -> sparse.csr_array | None:
+    """Found from coarse to fine. None if the matrix is dense.
 
     Each round knows which blocks of columns each row touches. Blocks of one colour share no row,
     so one probe tells for all of them whether a row touches their first part, and so on.
     """
     m, n = operator.shape
+    if m > FEW_ROWS and _looks_dense(operator, like):
+        return None
     width, long_rows = FAN ** math.ceil(math.log(n, FAN)), []
-    pattern = sparse.csr_array(wanted[:, None])
+    pattern = sparse.csr_array(np.ones((m, 1), bool))
     while width > 1:
-        is_full = pattern.shape[1] >= TELLING_BLOCKS and 2 * pattern.nnz > m * pattern.shape[1]
         long_rows += (found := _long_rows(pattern)).tolist()
-        if (is_full and m > TELLING_BLOCKS) or FAN * pattern.nnz + n * len(
-            long_rows
-        ) > MOST_ENTRIES:
+        if pattern.nnz + n * len(long_rows) > MOST_ENTRIES:
             return None
         width //= FAN
         pattern = _refined(operator, _without(pattern, found), width, like)
@@ -114,6 +110,15 @@ def _pattern(operator: Operator, wanted: np.ndarray, like: np.ndarray) -> sparse
         columns.append(np.flatnonzero(np.isnan(operator.T @ _marked(m, row, math.nan, like))))
         rows.append(np.full(columns[-1].size, row))
     return _from_entries(np.concatenate(rows), np.concatenate(columns), (m, n))
+
+
+def _looks_dense(operator: Operator, like: np.ndarray) -> bool:
+    """Whether a typical thin block of columns reaches more than a quarter of the rows."""
+    n = operator.shape[1]
+    width = -(-n // SAMPLE_BLOCKS)
+    blocks = [slice(i, i + width) for i in np.linspace(0, n - width, SAMPLES, dtype=int)]
+    reached = [np.isnan(operator @ _marked(n, block, math.nan, like)).mean() for block in blocks]
+    return bool(np.median(reached) > 0.25)
 
 
 def _refined(
@@ -157,7 +162,9 @@ def _from_entries(
     return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=shape)
 
 
-def _marked(size: int, where: int | np.ndarray, value: float, like: np.ndarray) -> np.ndarray:
+def _marked(
+    size: int, where: int | slice | np.ndarray, value: float, like: np.ndarray
+) -> np.ndarray:
     vector = np.zeros(size, like.dtype)
     vector[where] = value
     return vector
