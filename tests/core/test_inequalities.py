@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, lsq_linear
 
 from core.problems import KINDS, generators, kkt_error, problem, random_problem
 from trsqp import Options, Status, minimize, solve
@@ -145,3 +145,23 @@ def test_far_more_inequalities_than_variables():
     )
     assert result.success
     assert_allclose(result.x, [1, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("objective", [lambda x: 0.0, lambda x: x[0] - x[1]])
+def test_a_start_that_is_both_the_solution_and_the_centre(objective):
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 4)
+    result = minimize(objective, [0, 0], constraints=[ball, LinearConstraint([1, -1], 0, 0)])
+    assert result.success
+    assert_allclose(result.v[0], 0, atol=1e-6)
+
+
+@given(generators)
+def test_least_violation_within_bounds_is_the_bounded_least_squares_point(rng):
+    a, b = rng.normal(size=(9, 5)) * np.geomspace(1, 1e-2, 5), rng.normal(size=9)
+    a = a @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    result = minimize(
+        np.sum, np.zeros(5), bounds=Bounds(-1, 1), constraints=LinearConstraint(a, b, b)
+    )
+    assert result.status is Status.INFEASIBLE
+    assert_allclose(result.x, lsq_linear(a, b, (-1, 1), method="bvls").x, atol=1e-5)
+    assert result.nit < 50

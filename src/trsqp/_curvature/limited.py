@@ -1,5 +1,6 @@
 """Limited-memory SR1 and damped BFGS in compact form (Byrd, Nocedal and Schnabel 1994)."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -79,6 +80,12 @@ class LimitedCurvature:
 
     @cached_property
     def _middle(self) -> Array:
+        middle, size = np.zeros((self.pairs.shape[0],) * 2), len(self.products)
+        with suppress(np.linalg.LinAlgError):  # round-off has ruined the pairs: γ I must do
+            middle[-size:, -size:] = self._compact_form()
+        return convert(middle, self.pairs)
+
+    def _compact_form(self) -> np.ndarray:
         ss, sy = self.products[::2, ::2], self.products[::2, 1::2]
         below, eye = np.tril(sy, -1), np.eye(len(self.products))
         steps, changes = eye[::2], eye[1::2]
@@ -94,6 +101,4 @@ class LimitedCurvature:
             solved = np.concatenate(
                 [changes / sy.diagonal()[:, None], -np.linalg.solve(kernel, reduced)]
             )
-        middle = np.zeros((self.pairs.shape[0],) * 2)
-        middle[-len(self.products) :, -len(self.products) :] = basis.T @ solved
-        return convert(middle, self.pairs)
+        return basis.T @ solved

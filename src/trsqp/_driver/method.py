@@ -51,6 +51,9 @@ class Method:
             iterate = iterate.adjusted(
                 radius=self.rules.radius(controls.radius, tried.step, tried.ratio)
             )
+        if tried.is_lost_in_noise and isinstance(model := iterate.model, BarrierModel):
+            # x has nowhere to go, but the duals may: they follow μ.
+            return Outcome(iterate.on(model.recentred()), tried, accepted=False)
         return Outcome(iterate._replace(subproblem=subproblem), tried, accepted=False)
 
     def subproblem(self, iterate: Iterate) -> Subproblem | CurvedSubproblem:

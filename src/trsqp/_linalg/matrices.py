@@ -123,6 +123,12 @@ def padded_plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
     return eye[:, :n] @ matrix @ eye[:n, :] + eye * diagonal
 
 
+def only_columns(matrix: Matrix, kept: Array, like: Array) -> Matrix:
+    """With zeros in the columns for which the mask `kept` is false."""
+    columns = namespace(like).astype(kept, like.dtype)
+    return scaled(matrix, full(matrix.shape[0], 1.0, like), columns)
+
+
 def with_slack_columns(matrix: Matrix, rows: np.ndarray, like: Array) -> Matrix:
     """[matrix, −E], where E holds the columns `rows` of the identity."""
     (m, n), k, xp = matrix.shape, rows.size, namespace(like)

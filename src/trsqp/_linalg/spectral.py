@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 from trsqp._arrays import Array, epsilon, full, identity, namespace
+from trsqp._linalg.matrices import is_finite
 from trsqp._linalg.secular import boundary_shift
 
 NULL_SPACE_COLUMNS = 300  # up to here a null-space basis, and its eigenproblem, beat iterating
@@ -17,9 +18,9 @@ class Spectral:
         xp = namespace(matrix)
         m, n = matrix.shape
         self.matrix = matrix
-        if m == 0:
-            self._left, self._values = full((0, 0), 0.0, matrix), full(0, 0.0, matrix)
-            self._right = self._all_right = matrix
+        if m == 0 or not is_finite(matrix):  # after an overflow, no step is better than an error
+            self._left, self._values = full((m, 0), 0.0, matrix), full(0, 0.0, matrix)
+            self._right = self._all_right = full((0, n), 0.0, matrix)
             return
         left, values, right = xp.linalg.svd(matrix, full_matrices=m < n <= FREE_COMPLETION)
         floor = float(values[0]) * max(4 * math.sqrt(max(m, n)) * epsilon(matrix), accuracy)

@@ -70,7 +70,7 @@ class BarrierModel(Model):
         slack_units = SLACK_UNIT / self.interior.of_slacks(self.weights)
         units = xp.concat([full(self.point.x.shape[0], 1.0, self.slacks), slack_units])
         curvature = self.unit / self.point.size
-        scales = 1 / xp.sqrt(1 / (units * units) + self._stiffness / curvature)
+        scales = units / xp.sqrt(1 + units * (units * self._stiffness / curvature))
         return xp.where(self.interior.is_movable, scales, 0.0)
 
     @cached_property
@@ -136,6 +136,9 @@ class BarrierModel(Model):
             {k: v for k, v in vars(self).items() if k not in ("barrier", "gradient")}
         )
         return model
+
+    def recentred(self) -> Self:
+        return replace(self, duals=self.barrier / self._gaps)
 
     def resumed(self, slacks: Array, duals: Array, barrier: float) -> Self:
         """With the slacks and duals of an earlier solve, within the limits of this one."""

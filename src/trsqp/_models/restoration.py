@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-from trsqp._arrays import Array, at_least, clip, full, max_norm, namespace
+from trsqp._arrays import Array, at_least, clip, max_norm, namespace
 from trsqp._linalg.factorisation import Factorisation
-from trsqp._linalg.matrices import Matrix, column_norms, scaled
+from trsqp._linalg.matrices import Matrix, column_norms, only_columns, scaled
 from trsqp._models.box import Box
 from trsqp._models.model import Model, Trial
 from trsqp._problem.evaluator import Point, Values
@@ -41,8 +41,7 @@ class RestorationModel(Model):
     def factor(self) -> Factorisation:
         matrix = self._violated
         if not self.setting.bounds.is_free:
-            columns = namespace(self.weights).astype(self.is_unpinned, self.weights.dtype)
-            matrix = scaled(matrix, full(matrix.shape[0], 1.0, columns), columns)
+            matrix = only_columns(matrix, self.is_unpinned, self.weights)
         return self.setting.factorise(matrix, self.point.jacobian_error)
 
     @cached_property

@@ -3,14 +3,15 @@
 from functools import cached_property
 from typing import NamedTuple
 
-from trsqp._arrays import Array, norm
-from trsqp._linalg.factorisation import Factorisation
-from trsqp._linalg.matrices import is_dense
+from trsqp._arrays import Array, namespace, norm
+from trsqp._linalg.factorisation import Factorisation, Factoriser
+from trsqp._linalg.matrices import is_dense, only_columns
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.box import Box
 from trsqp._step.sphere import to_boundary
 
 DOGLEG_REACH = 2.0  # beyond this many radii the Newton step is a poor guide to the direction
+REFITS = 3  # each costs a factorisation
 HINT = 0.1  # a damped step of this many radii makes the Newton step too long to be worth finding
 
 
@@ -62,6 +63,27 @@ class NormalProblem:
             return NormalStep(self._newton, 0.0, is_cut=False)
         corner = self._cauchy_within(radius)
         return NormalStep(to_boundary(corner, self._newton - corner, radius), 0.0, is_cut=True)
+
+    def refit(self, v: Array, box: Box, radius: float, factorise: Factoriser) -> Array:
+        """As `confine`. While that loses much, hold what is on the box and go on with the rest.
+
+        These are the minor iterations of Lin and Moré (1999).
+        """
+        p = self.confine(v, box, radius)
+        enough = (norm(self._residual) + norm(self.linearised(v))) / 2
+        for _ in range(REFITS):
+            residual, rest = self.linearised(p), radius - norm(p)
+            if norm(residual) <= enough or not rest > 0:
+                break
+            is_free = (box.lower < p) & (p < box.upper)
+            factor = factorise(only_columns(self._factor.matrix, is_free, p))
+            face, room = (
+                NormalProblem(factor, residual, self._may_damp),
+                Box(box.lower - p, box.upper - p),
+            )
+            onward = face.confine(face.solve(rest, 0.0).v, room, rest)
+            p = box.clip(p + namespace(p).where(is_free, onward, 0.0))
+        return p
 
     def confine(self, v: Array, box: Box, radius: float) -> Array:
         """The best point found on the projections of v, and of the steepest descent, on a box."""

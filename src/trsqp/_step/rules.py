@@ -35,7 +35,7 @@ class AdaptiveRules:
         if ratio >= ACCEPTED:
             return min(radius, step.length) / 2
         # The minimiser of a parabola through the merit values at both ends of the step.
-        return step.length * min(0.5, max(0.1, 0.5 / (1 - ratio)))
+        return min(radius, step.length) * min(0.5, max(0.1, 0.5 / (1 - ratio)))
 
 
 class PaperRules:

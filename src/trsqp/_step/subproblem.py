@@ -81,7 +81,7 @@ class Subproblem:
     def _confine(self, v: Array, t: Array, box: Box, region: Region) -> Array:
         """The best, by the model of the merit function, of a few ways to fit v + t in the box."""
         if self._hessian is None:
-            return self._normal.confine(v, box, region.radius)
+            return self._normal.refit(v, box, region.radius, self.model.setting.factorise)
         shortened = box.reach(0 * v, v + t) * (v + t)
         if not (inner := box.shrunk(NORMAL_BOX_SHARE)).contains(v):
             v = self._normal.confine(v, inner, region.normal_radius)

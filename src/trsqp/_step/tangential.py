@@ -11,7 +11,7 @@ from trsqp._arrays import Array, at_least, dot, epsilon, namespace, norm
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.kkt import factorise_kkt, is_factorable
 from trsqp._linalg.low_rank import LowRank
-from trsqp._linalg.matrices import Matrix, is_dense
+from trsqp._linalg.matrices import Matrix, is_dense, is_finite
 from trsqp._linalg.secular import boundary_shift
 from trsqp._step.sphere import to_boundary
 
@@ -32,7 +32,7 @@ class TangentialProblem(Protocol):
 
 
 def tangential_problem(factor: Factorisation, hessian: Matrix, exactly: bool) -> TangentialProblem:
-    if exactly and is_dense(hessian) and factor.null_space is not None:
+    if exactly and is_dense(hessian) and factor.null_space is not None and is_finite(hessian):
         return ReducedEigenproblem(factor.null_space, hessian)
     matrix = factor.matrix
     if exactly and isinstance(hessian, LowRank) and is_dense(matrix) and len(matrix) <= FEW_ROWS:
