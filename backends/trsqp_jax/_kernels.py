@@ -20,9 +20,12 @@ from trsqp_jax._autodiff import (
     pushforward,
 )
 from trsqp_jax._host import jit
-from trsqp_jax._model import Data, Model, Skeleton
+from trsqp_jax._model import Model
+from trsqp_jax._tracing import Data, Skeleton, Tracing
 
 CACHED_MODELS = 32
+
+_cache: dict[Skeleton, "Kernels"] = {}  # in the order of last use
 
 
 class Kernels:
@@ -48,21 +51,18 @@ def kernels_for(
 ) -> tuple[Kernels, Data]:
     """The kernels, and the data continued by the tracers that the functions close over."""
     try:
-        slot = _slot(skeleton)
+        hash(skeleton)
     except TypeError:  # an unhashable argument may have changed since the last solve
-        slot = []
-    if slot:
-        return slot[0], data
-    kernels = Kernels(Model(skeleton, names, x0, data))
-    if not kernels.model.captured:
-        slot.append(kernels)
-    captured, kernels.model.captured = kernels.model.captured, []
-    return kernels, [*data, *captured]
-
-
-@functools.lru_cache(maxsize=CACHED_MODELS)
-def _slot(skeleton: Skeleton) -> list[Kernels]:
-    return []
+        kernels, is_reusable = None, False
+    else:
+        kernels, is_reusable = _cache.pop(skeleton, None), True
+    tracing = Tracing(skeleton, x0, data)
+    kernels = kernels or Kernels(Model(tracing, names))
+    if is_reusable and not tracing.captured:
+        _cache[skeleton] = kernels
+        for oldest in list(_cache)[:-CACHED_MODELS]:
+            _cache.pop(oldest, None)
+    return kernels, [*data, *tracing.captured]
 
 
 def _values(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:

@@ -74,6 +74,8 @@ def as_variables(x0: Nest) -> tuple[Nest, np.dtype]:
     """x0 with all its variables as arrays of one floating-point dtype, and that dtype."""
     for path, leaf in jax.tree.leaves_with_path(x0):
         name = spell("x0", tuple(map(_plain_key, path)))
+        if hasattr(leaf, "requires_grad"):
+            raise TypeError(f"{name} is a PyTorch tensor; use trsqp_torch")
         if is_downcast(leaf):
             raise TypeError(f"{name} is float64, but JAX's 64-bit mode is off. {X64_CURE}")
         if isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c":

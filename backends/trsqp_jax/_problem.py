@@ -14,8 +14,8 @@ from trsqp.adapter import AutodiffProblem, JacobianKind, Limits, Nest, Statement
 from trsqp_jax._host import to_device
 from trsqp_jax._kernels import Kernels, kernels_for
 from trsqp_jax._layout import TreeLayout, as_variables, is_floating, is_traced, ravel
-from trsqp_jax._model import Data, dissect
 from trsqp_jax._sharding import automatic
+from trsqp_jax._tracing import Data, dissect
 
 
 class Operands(NamedTuple):

@@ -107,7 +107,7 @@ def _trainable(module: nn.Module) -> dict[str, Tensor]:
 
 def _refuse_dropout(modules: Sequence[nn.Module]) -> None:
     for layer in (layer for module in modules for layer in module.modules()):
-        if layer.training and "Dropout" in type(layer).__name__ and getattr(layer, "p", 0):
+        if layer.training and "Dropout" in type(layer).__name__ and getattr(layer, "p", None):
             raise ValueError(
                 f"x0 has {layer} in training mode, which makes the functions random; call eval()"
             )

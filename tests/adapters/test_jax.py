@@ -82,6 +82,41 @@ def test_an_unhashable_argument_is_read_afresh():
     assert_allclose(minimize(fun, 0.0, (settings,)).x, 2)
 
 
+SHIFT = 0.0
+
+
+def shifted(x):
+    return x - SHIFT
+
+
+def test_a_change_in_what_a_function_closes_over_is_noticed(monkeypatch):
+    class Holder:
+        pass
+
+    holder, data, rebound = Holder(), {"array": np.zeros(1)}, jnp.zeros(1)
+    holder.value = 0.0
+
+    def fun(x):
+        return distance(shifted(x), holder.value + data["array"] + rebound)
+
+    def solve():
+        return float(minimize(fun, 0.0).x)
+
+    answers = [solve()]
+    monkeypatch.setitem(globals(), "SHIFT", 1.0)
+    answers.append(solve())
+    holder.value = 1.0
+    answers.append(solve())
+    data["array"] += 1
+    answers.append(solve())
+    rebound += 1
+    answers.append(solve())
+    with counting_compilations() as events:
+        answers.append(solve())
+    assert_allclose(answers, [0, 1, 2, 3, 4, 4])
+    assert not events
+
+
 def test_a_batch_under_jit_has_a_status_and_a_gradient_for_each_problem():
     def loss(target, radius):
         result = nearest(target, radius)
@@ -123,6 +158,14 @@ def test_a_loop_of_solves_with_keys_indices_and_closures():
     keys = jax.random.split(jax.random.key(0))
     x, _ = jax.lax.scan(step, jnp.ones(2), (keys, jnp.array([0, 1])))
     assert_allclose(x, [0, jax.random.normal(keys[1]) / 2], atol=1e-8)
+
+
+def test_no_tracer_of_a_closure_is_kept():
+    def solve(target):
+        return minimize(lambda x: distance(x, target), np.ones(2)).x
+
+    with jax.checking_leaks():
+        assert_allclose(jax.jit(solve)(TARGET), TARGET)
 
 
 def test_a_solve_without_traced_inputs_runs_inside_jit():

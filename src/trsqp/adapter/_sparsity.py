@@ -19,8 +19,8 @@ from trsqp._linalg.operator import Operator
 FAN = 4  # parts into which each round of probing splits a block of columns
 SAMPLES = 9  # blocks of columns, out of SAMPLE_BLOCKS, that tell whether a matrix is dense
 SAMPLE_BLOCKS = 256
-FEW_ROWS = 50  # so few are cheap, dense or not
-MOST_ENTRIES = 10**8  # finding a larger pattern would take many GB
+FEW = 50  # so few rows or columns are cheap, dense or not
+MOST_ENTRIES = 5 * 10**7  # finding a larger pattern would take many GB
 
 
 class Sparsifier:
@@ -95,7 +95,7 @@ def _pattern(operator: Operator, like: np.ndarray) -> sparse.csr_array | None:
     so one probe tells for all of them whether a row touches their first part, and so on.
     """
     m, n = operator.shape
-    if m > FEW_ROWS and _looks_dense(operator, like):
+    if min(m, n) > FEW and _looks_dense(operator, like):
         return None
     width, long_rows = FAN ** math.ceil(math.log(n, FAN)), []
     pattern = sparse.csr_array(np.ones((m, 1), bool))
