@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 import trsqp
-from trsqp.adapter import JacobianKind, solve_kkt
+from trsqp.adapter import JacobianKind, KKTSystem
 from trsqp_jax._autodiff import gradient, pushforward
 from trsqp_jax._host import on_host
 from trsqp_jax._kernels import CACHED_MODELS, Kernels, objective_gradient
@@ -61,9 +61,7 @@ def transformable(task: Task) -> Callable[[Operands], Fields]:
     def with_tangents(primals: tuple[Operands], tangents: tuple[Operands]) -> tuple[Fields, Fields]:
         fields = solve(*primals)
         changes = [None if type(t) is SymbolicZero else t for t in jax.tree.leaves(tangents)]
-        constant = jax.tree.map(
-            functools.partial(jax.custom_derivatives.zero_from_primal, symbolic_zeros=True), fields
-        )
+        constant = zero_from_primal(fields, symbolic_zeros=True)
         return fields, constant | staged_tangents(fields, *primals, changes)
 
     solve.defjvp(with_tangents, symbolic_zeros=True)
@@ -98,7 +96,8 @@ def _staged_solve(task: Task, operands: Operands) -> Fields:
 def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]) -> Fields:
     """The change of a solution, for `changes` in the operands' leaves. None is no change."""
     model = task.kernels.model
-    solution = jnp.concatenate([fields[name] for name in UNKNOWNS])
+    unknowns = [fields[name] for name in UNKNOWNS]
+    solution = jnp.concatenate(unknowns)
     ends, succeeded = (model.n, model.n + model.m), fields["status"] == trsqp.Status.SUCCESS
     leaves, structure = jax.tree.flatten(operands)
     moving = {i: leaves[i] for i, change in enumerate(changes) if change is not None}
@@ -125,7 +124,7 @@ def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]
     def solve(_: Any, right_side: jax.Array) -> jax.Array:
         shape = jax.ShapeDtypeStruct(solution.shape, solution.dtype)
         host_solve = functools.partial(_solve_kkt, task)
-        return on_host(host_solve, shape, operands, solution, succeeded, right_side)
+        return on_host(host_solve, shape, operands, unknowns, succeeded, right_side)
 
     product = pushforward(lambda z: conditions(z, moving), solution)
     imbalance = jax.jvp(functools.partial(conditions, solution), (moving,), (motion,))[1]
@@ -145,11 +144,7 @@ def _held(sides: tuple[jax.Array, jax.Array] | None, multipliers: jax.Array) -> 
     return jnp.where(jnp.isfinite(limit), limit, 0)
 
 
-def _solve_kkt(
-    task: Task, operands: Operands, solution: Any, succeeded: Any, right_side: Any
-) -> Any:
-    solution, right_side = np.asarray(solution), np.asarray(right_side)
+def _solve_kkt(task: Task, operands: Operands, unknowns: Any, succeeded: Any, right: Any) -> Any:
     if not succeeded:
-        return np.full_like(right_side, np.nan)
-    n = task.kernels.model.n
-    return solve_kkt(task.problem(operands._replace(start=solution[:n])), solution, n, right_side)
+        return np.full_like(right, np.nan)
+    return KKTSystem(task.problem(operands), *unknowns).solve(right)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import trsqp
-from trsqp.adapter import Statement, solve_kkt
+from trsqp.adapter import KKTSystem, Statement
 from trsqp_torch._autodiff import pull
 from trsqp_torch._layout import as_tensor
 from trsqp_torch._problem import NEEDS_SECOND, RecordedProblem
@@ -20,38 +20,29 @@ def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp
     """The result's vectors and `fun`, joined to the graphs of whatever the problem depends on."""
     if problem.hessian is None:
         raise TypeError(f"the gradient of a solution {NEEDS_SECOND}; solve under torch.no_grad()")
-    model, layout, like = (
-        problem.model,
-        problem.model.variables.layout,
-        problem.model.variables.start,
-    )
-    parts = [layout.native(getattr(result, name)) for name in UNKNOWNS]
-    sizes = [len(part) for part in parts]
-    solution = torch.cat(parts).requires_grad_()
+    model, layout = problem.model, problem.model.variables.layout
+    unknowns = [getattr(result, name) for name in UNKNOWNS]
+    sizes = [len(part) for part in unknowns]
+    solution = torch.cat([layout.native(part) for part in unknowns]).requires_grad_()
     x, y, w = solution.split(sizes)
-    graph = model.record(x)
-    f, c = graph.f, graph.c
-    limits = statement.limits(
-        layout, problem.rows, partial(as_tensor, dtype=like.dtype, device=like.device)
-    )
-    lagrangian = (
-        f + y @ (c - _held(limits.constraint_bounds, y)) + w @ (x - _held(limits.bounds, w))
-    )
+    convert = partial(as_tensor, dtype=x.dtype, device=x.device)
+    (bounds, limits), graph = statement.limits(layout, problem.rows, convert), model.record(x)
+    lagrangian = graph.f + y @ (graph.c - _held(limits, y)) + w @ (x - _held(bounds, w))
     conditions = pull(lagrangian, solution, record=True)
+    # Now, because by the backward pass a loop may have rebound what the functions close over.
+    system = KKTSystem(problem, *unknowns) if result.success else None
+    on_host = not isinstance(result.x, Tensor)
 
     def adjoint(cotangent: Tensor) -> Tensor:
-        if not result.success:
+        if system is None:
             return cotangent * torch.nan
-        vectors: list[Any] = [solution.detach(), cotangent]
-        if not isinstance(problem.x0, Tensor):
-            vectors = [vector.cpu().numpy() for vector in vectors]
-        return -layout.native(solve_kkt(problem, vectors[0], sizes[0], vectors[1]))
+        return -layout.native(system.solve(cotangent.cpu().numpy() if on_host else cotangent))
 
     joined = _Join.apply(conditions, solution.detach(), adjoint)
     fields = dict(zip(UNKNOWNS, (part.clone() for part in joined.split(sizes)), strict=True))
     # The envelope theorem needs no linear solve, and holds where the solution is not isolated.
     scale = 1.0 if result.success else torch.nan
-    fields["fun"] = _Join.apply(lagrangian, f.detach(), lambda cotangent: scale * cotangent)
+    fields["fun"] = _Join.apply(lagrangian, graph.f.detach(), lambda cotangent: scale * cotangent)
     graph = model.record(fields["x"].clone())
     return fields | {"constraints": graph.c, "gradient": pull(graph.f, graph.x, record=True)}
 

@@ -40,9 +40,7 @@ class Variables:
 
     def __init__(self, x0: Nest) -> None:
         self._x0 = x0
-        nest = map_leaves(
-            lambda leaf: _trainable(leaf) if isinstance(leaf, nn.Module) else leaf, x0
-        )
+        nest = _with_parameters(x0)
         tensors = _as_tensors(nest)
         self.start = ravel(tensors).detach().clone()
         self.layout = TensorLayout.of(refill(nest, tensors), self.start.device)
@@ -81,8 +79,7 @@ class _Host(nn.ModuleList):
 
 def write_back(x0: Nest, x: Nest) -> None:
     """Copies a solution into the tensors and modules that it was started from."""
-    targets = map_leaves(lambda leaf: _trainable(leaf) if isinstance(leaf, nn.Module) else leaf, x0)
-    found, wanted = dict(leaves(x)), dict(leaves(targets))
+    found, wanted = dict(leaves(x)), dict(leaves(_with_parameters(x0)))
     for path, target in wanted.items():
         if not isinstance(target, Tensor):
             raise TypeError(f"{spell('x0', path)} is {target!r}; only tensors can be written to")
@@ -99,6 +96,10 @@ def write_back(x0: Nest, x: Nest) -> None:
 def ravel(tensors: Sequence[Tensor]) -> Tensor:
     parts = [tensor if tensor.ndim == 1 else tensor.reshape(-1) for tensor in tensors]
     return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _with_parameters(x0: Nest) -> Nest:
+    return map_leaves(lambda leaf: _trainable(leaf) if isinstance(leaf, nn.Module) else leaf, x0)
 
 
 def _trainable(module: nn.Module) -> dict[str, Tensor]:

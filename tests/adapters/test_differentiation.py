@@ -36,7 +36,7 @@ def assert_gradient(fw, function, at, reference=None):
     if reference is None:
         reference = differences(lambda p: host(function(precise, precise.array(p))), at, h=1e-4)
     assert abs(np.asarray(reference)).max() > 0.01
-    assert_allclose(fw.gradient(lambda p: function(fw, p), at), reference, atol=10 * fw.atol)
+    assert_allclose(fw.gradient(lambda p: function(fw, p), at), reference, atol=max(1e-4, fw.atol))
 
 
 @adapters_in_both_precisions

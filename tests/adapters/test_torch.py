@@ -206,6 +206,15 @@ def test_gradients_reach_a_module_in_args_and_are_first_order_only():
         torch.autograd.grad(solve(), layer.weight, create_graph=True)
 
 
+@pytest.mark.parametrize("size", [2, 150])
+def test_one_backward_pass_over_a_loop_that_rebinds_a_closure(size):
+    pull, total = torch.ones(size, dtype=torch.float64, requires_grad=True), 0
+    for stiffness in (1.0, 4.0):
+        total += minimize(lambda x: stiffness * x @ x / 2 - pull @ x, 0 * pull).x.sum()  # noqa: B023
+    total.backward()
+    assert_allclose(pull.grad, 1 + 1 / 4)
+
+
 def test_unflatten_copies_a_host_vector():
     problem = Problem(sphere, ONES)
     problem.unflatten(problem.x0).zero_()

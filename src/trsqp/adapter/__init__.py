@@ -3,7 +3,7 @@
 from trsqp.adapter._nests import Layout, Nest, children, leaves, map_leaves, refill, spell
 from trsqp.adapter._problem import AutodiffProblem, Patterns
 from trsqp.adapter._result import Result, nested_callback
-from trsqp.adapter._sensitivity import solve_kkt
+from trsqp.adapter._sensitivity import KKTSystem
 from trsqp.adapter._statement import (
     Block,
     JacobianKind,
@@ -18,6 +18,7 @@ __all__ = [
     "AutodiffProblem",
     "Block",
     "JacobianKind",
+    "KKTSystem",
     "Layout",
     "Limits",
     "Nest",
@@ -32,6 +33,5 @@ __all__ = [
     "nested_callback",
     "pointwise",
     "refill",
-    "solve_kkt",
     "spell",
 ]

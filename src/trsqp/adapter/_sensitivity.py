@@ -1,4 +1,4 @@
-"""The linear system behind the derivative of a solution (Fiacco 1976).
+"""The linear system behind the derivative of a solution.
 
 With the active constraints and bounds held at their limits, a solution z = (x, y, w) is a
 stationary point of Λ = f + y · (c − limit) + w · (x − bound). So ∇²Λ dz = −d(∇Λ) for any change
@@ -7,6 +7,7 @@ in the problem's data. The frameworks supply the right side, and this module sol
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 from trsqp._arrays import Array, dot, epsilon, full, max_norm, namespace, norm
 from trsqp._linalg.factorisation import Factorisation, Factoriser
@@ -21,48 +22,60 @@ PATIENCE = 100  # iterations without a smaller residual, or one for each variabl
 DIRECT_FROM = 100  # variables; below this, plain CG costs less than a second factorisation
 
 
-def solve_kkt(problem: Problem, solution: Array, n: int, right_side: Array) -> Array:
-    """The dz with ∇²Λ dz = right_side, in which the multipliers of inactive limits stay zero.
+class KKTSystem:
+    """∇²Λ at a solution (x, y, w). The problem is evaluated here, and not again by `solve`."""
 
-    It is NaN if there is none, as when the solution is not isolated. Where redundant constraints
-    allow many, it is the shortest.
-    """
-    if not max_norm(right_side):
-        return right_side
-    x, y, w = solution[:n], solution[n:-n], solution[-n:]
-    evaluator = Evaluator.of(problem, x)
-    point = evaluator.linearise(evaluator.values(x), True)
-    hessian, jacobian = evaluator.hessian(x, y), point.jacobian
-    if hessian is None or not point.has_finite_derivatives:
-        return right_side * math.nan
-    assert evaluator.rows is not None
+    def __init__(self, problem: Problem, x: Array, y: Array, w: Array) -> None:
+        evaluator = Evaluator.of(problem, x)
+        point = evaluator.linearise(evaluator.values(x), True)
+        self._hessian: Matrix = evaluator.hessian(x, y)
+        self._jacobian = point.jacobian
+        self._is_finite = self._hessian is not None and point.has_finite_derivatives
+        if not self._is_finite:
+            return
+        assert evaluator.rows is not None
+        xp, curvatures = namespace(x), row_norms(self._hessian, x)
+        stiffness = curvatures + point.gradient_size / point.size
+        scales = 1 / xp.where(point.row_norms > 0, point.row_norms, math.inf)
+        row_stiffness = row_norms(scaled(self._jacobian, scales, stiffness), x) * scales * scales
+        # Inactive rows get the weight zero, and the others unit length.
+        self._weights = xp.where(_is_active(evaluator.rows, point.c, y, row_stiffness), scales, 0.0)
+        is_pinned = _is_active(evaluator.bounds, x, w, stiffness)
+        self._free = xp.where(is_pinned, 0.0, xp.ones_like(x))
+        # Along a direction this flat, the gradient that the solve left does not pin down x at all.
+        self._flat = 4 * max_norm(point.lagrangian_gradient(y) + w) / point.size
+        self._flat += 10 * epsilon(x) * max_norm(self._free * curvatures)
 
-    xp, ones = namespace(x), full(n, 1.0, x)
-    curvatures = row_norms(hessian, x)
-    stiffness = curvatures + point.gradient_size / point.size
-    lengths = xp.where(point.row_norms > 0, point.row_norms, math.inf)
-    row_stiffness = row_norms(scaled(jacobian, 1 / lengths, stiffness), x) / (lengths * lengths)
-    weights = xp.where(_is_active(evaluator.rows, point.c, y, row_stiffness), 1 / lengths, 0.0)
-    free = xp.where(_is_active(evaluator.bounds, x, w, stiffness), 0.0, ones)
-    factor = Factoriser()(scaled(jacobian, weights, free))
-    # Along a direction this flat, the gradient that the solve left does not pin down x at all.
-    flat = 4 * max_norm(point.lagrangian_gradient(y) + w) / point.size
-    flat += 10 * epsilon(x) * max_norm(free * curvatures)
+    @cached_property
+    def _factor(self) -> Factorisation:
+        return Factoriser()(scaled(self._jacobian, self._weights, self._free))
 
-    force, targets, pinned = right_side[:n], right_side[n:-n], (1 - free) * right_side[-n:]
-    offset = weights * (jacobian @ pinned - targets)
-    dx = pinned + free * factor.least_squares(offset)
-    load = hessian @ dx - force
-    dx = dx + free * _stationary_point(factor, scaled(hessian, free, free), free * load, flat)
-    imbalance = hessian @ dx - force
-    dy = weights * factor.multipliers(free * imbalance)
-    imbalance = imbalance + jacobian.T @ dy
+    def solve(self, right_side: Array) -> Array:
+        """The dz with ∇²Λ dz = right_side, in which the multipliers of inactive limits stay zero.
 
-    tolerance = epsilon(x) ** (1 / 3)
-    is_balanced = norm(free * imbalance) <= tolerance * (norm(free * load) + norm(free * force))
-    is_feasible = norm(weights * (jacobian @ dx - targets)) <= tolerance * (norm(offset) + norm(dx))
-    change = xp.concat([dx, dy, (free - 1) * imbalance])
-    return change if is_balanced and is_feasible else change * math.nan
+        It is NaN if there is none, as when the solution is not isolated. Redundant constraints
+        allow many, and it is one of them.
+        """
+        if not max_norm(right_side):
+            return right_side
+        if not self._is_finite:
+            return right_side * math.nan
+        hessian, jacobian, factor = self._hessian, self._jacobian, self._factor
+        weights, free, n = self._weights, self._free, self._free.shape[0]
+        force, targets, pinned = right_side[:n], right_side[n:-n], (1 - free) * right_side[-n:]
+        offset = weights * (jacobian @ pinned - targets)
+        dx = pinned + free * factor.least_squares(offset)
+        load = free * (hessian @ dx - force)
+        dx = dx + free * _stationary_point(factor, scaled(hessian, free, free), load, self._flat)
+        imbalance = hessian @ dx - force
+        dy = weights * factor.multipliers(free * imbalance)
+        imbalance = imbalance + jacobian.T @ dy
+
+        tolerance, miss = epsilon(dx) ** (1 / 3), weights * (jacobian @ dx - targets)
+        is_balanced = norm(free * imbalance) <= tolerance * (norm(load) + norm(free * force))
+        is_feasible = norm(miss) <= tolerance * (norm(offset) + norm(dx))
+        change = namespace(dx).concat([dx, dy, (free - 1) * imbalance])
+        return change if is_balanced and is_feasible else change * math.nan
 
 
 def _is_active(limits: Limits, values: Array, multipliers: Array, stiffness: Array) -> Array:
