@@ -1,5 +1,6 @@
 """Problems by name, each with the settings that suit it."""
 
+import hashlib
 import inspect
 import math
 import runpy
@@ -40,8 +41,10 @@ class Job:
     def resolve(self) -> tuple[PDE, Settings, dict[str, Any]]:
         """The PDE, its settings, and a description with every default spelt out."""
         settings, coefficients = self._settings(), self._coefficients()
+        source = None
         if self.problem not in BUILT_IN:
             pde = _from_file(Path(self.problem))
+            source = hashlib.sha256(Path(self.problem).read_bytes()).hexdigest()
         elif self.problem == "reaction-diffusion":
             pde = equations.reaction_diffusion(**coefficients, periodic_slope=not settings.labels)
         else:
@@ -49,7 +52,8 @@ class Job:
         check(pde, settings)
         counts = list(point_counts(settings, has_data(pde, settings)))
         description = {
-            "problem": self.problem if self.problem in BUILT_IN else Path(self.problem).name,
+            "problem": Path(self.problem).name,
+            "source": source,
             "coefficients": coefficients,
             "settings": asdict(settings) | {"points": counts},
         }

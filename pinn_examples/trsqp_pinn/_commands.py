@@ -12,7 +12,7 @@ from trsqp_pinn._campaign import Outcome, run_all
 from trsqp_pinn._catalogue import BUILT_IN, Job
 from trsqp_pinn._display import progress_display
 from trsqp_pinn._experiments import EXPERIMENTS, PROBLEMS, Experiment
-from trsqp_pinn._run import CHECKPOINT, FIGURE, run, title
+from trsqp_pinn._run import FIGURE, is_resumable, run, title
 from trsqp_pinn._settings import BackendName, Hessian, Method, Objective, Settings
 from trsqp_pinn._study import Study
 
@@ -121,7 +121,7 @@ def train(
     job = Job(problem, coefficients, _given_settings(context))
     _, settings, description = job.resolve()
     out = out or Path("runs") / Path(problem).stem
-    resumes = (out / CHECKPOINT).exists() and not overwrite
+    resumes = is_resumable(out) and not overwrite
     with progress_display(settings.time_limit) as show:
         metrics = run(job, out, overwrite=overwrite, callback=show)
     print(f"{title(description)}{' (resumed)' * resumes}: {_verdict(metrics)}")

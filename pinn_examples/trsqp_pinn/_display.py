@@ -18,7 +18,8 @@ def progress_display(time_limit: float) -> Iterator[Callable[[Record], None]]:
     if not console.is_terminal or console.is_dumb_terminal:
         yield _plain_lines()
         return
-    with Progress(BarColumn(8), TextColumn("{task.description}"), console=console) as bar:
+    columns = BarColumn(8), TextColumn("{task.description}")
+    with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("compiling", total=time_limit)
         yield lambda record: bar.update(task, completed=record.seconds, description=_line(record))
 

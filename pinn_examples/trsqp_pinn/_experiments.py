@@ -50,13 +50,16 @@ def _more_points(problem: str, factor: int) -> Changes:
 
 EXPERIMENTS = {
     "sweep": Experiment(
-        "Errors against the coefficients of the three PDEs (the paper's figure 1).",
+        "Errors against beta and alpha (the paper's figure 1).",
         [
             Axis("transport", "beta", SIGNED),
             Axis("reaction", "alpha", SIGNED),
             Axis("reaction-diffusion", "alpha", SIGNED),
-            Axis("reaction-diffusion", "tau", (2, 4, 6, 8, 10)),
         ],
+    ),
+    "diffusion": Experiment(
+        "Errors against tau in reaction-diffusion (the rest of figure 1).",
+        [Axis("reaction-diffusion", "tau", (2, 4, 6, 8, 10))],
     ),
     "methods": Experiment(
         "All five methods at equal wall time, with the objective as a sum and as a mean.",
@@ -71,10 +74,10 @@ EXPERIMENTS = {
         methods=("trsqp",),
     ),
     "weight": Experiment(
-        "The soft-constrained PINN against its penalty weight (table 2).",
-        _varying("weight", (1, 10, 100, 1000)),
+        "The soft-constrained PINN against its weight beside the mean misfit (table 2).",
+        _varying("weight", (0.001, 0.01, 0.1, 1, 10, 100, 1000)),
         methods=("soft",),
-        settings={"pretrain_iterations": 0, "warm_up": 0},
+        settings={"objective": "mean", "pretrain_iterations": 0, "warm_up": 0},
     ),
     "pretraining": Experiment(
         "With and without pretraining (table 3).",

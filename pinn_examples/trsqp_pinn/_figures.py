@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from trsqp_pinn._progress import TRAINING, Record
 
-PANEL = (3.9, 3.1)  # inches
+PANEL = (3.9, 3.3)  # inches
 PIXELS = 500  # along one axis of a panel, at least
 CURVES = {"error": "relative error", "misfit": "RMS misfit", "violation": "largest residual"}
 
@@ -76,4 +76,4 @@ def _draw_convergence(panel: Axes, history: Sequence[Record]) -> None:
         panel.axvspan(0, before[-1], color="0.9", label="pretraining, warm-up")
     panel.set(title="convergence", xlabel="seconds")
     if panel.get_legend_handles_labels()[0]:
-        panel.legend(fontsize="small")
+        panel.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2)

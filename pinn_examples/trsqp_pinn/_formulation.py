@@ -17,6 +17,8 @@ from trsqp_pinn._settings import Settings
 
 Variables = Sequence[Array]  # the layers, then the unknowns
 
+FEW_POINTS = 30  # up to here the whole Jacobian is cheaper than the means to multiply by it
+
 
 class Formulation:
     """Minimise the misfit to the labels, subject to a zero residual at each collocation point.
@@ -52,7 +54,7 @@ class Formulation:
     def problem(
         self, points: Sequence[np.ndarray], *, products: bool = False, data: bool = True
     ) -> Any:
-        """A `trsqp.Problem`. With `products` its Jacobian is an operator, all that L-BFGS needs."""
+        """A `trsqp.Problem`. With `products` its Jacobian may be an operator, as for L-BFGS."""
         adapter, array = self._backend.adapter, self._backend.array
         blocks = [
             adapter.pointwise(residual, array(where))
@@ -63,7 +65,7 @@ class Formulation:
             self._objective if data and self._count else _nothing,
             [array(part) for part in self._start],
             constraints=blocks,
-            jacobian="operator" if products and blocks else "dense",
+            jacobian="operator" if products and sum(map(len, points)) > FEW_POINTS else "dense",
             on_device=False,
         )
 

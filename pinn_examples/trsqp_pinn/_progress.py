@@ -9,6 +9,7 @@ import numpy as np
 
 from trsqp_pinn._files import read_arrays, write_arrays
 
+PROGRESS_FILE = "progress.npz"
 PRETRAINING, WARM_UP, TRAINING = "pretraining", "warm-up", "training"
 
 
@@ -37,6 +38,8 @@ class Progress:
     phase: str = PRETRAINING
     iterations: int = 0
     seconds: float = 0.0
+    misfit: float = np.nan
+    violation: float = np.nan
     history: list[Record] = field(default_factory=list)
     looks: list[float] = field(default_factory=list)  # what the stopping rule has seen
     radius: float | None = None  # of trSQP, from one set of points to the next
@@ -54,5 +57,5 @@ class Progress:
         saved = header.pop("identity")
         if changed := [name for name in saved if saved[name] != identity.get(name)]:
             raise ValueError(f"{path} belongs to a training with another {', '.join(changed)}")
-        history = [Record(*row) for row in header.pop("history")]
-        return cls(history=history, **header | arrays)
+        header.update(arrays, history=[Record(*row) for row in header["history"]])
+        return cls(**header)

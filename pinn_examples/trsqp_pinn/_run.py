@@ -14,8 +14,9 @@ from trsqp_pinn._errors import errors, grid, on_grid
 from trsqp_pinn._figures import draw_run
 from trsqp_pinn._files import VERSION, read_json, replacing, write_json
 from trsqp_pinn._pde import PDE
-from trsqp_pinn._progress import Record
-from trsqp_pinn._training import LIMITS, Training, train
+from trsqp_pinn._progress import PROGRESS_FILE, Record
+from trsqp_pinn._settings import LIMITS
+from trsqp_pinn._training import Training, train
 
 METRICS, SOLUTION, WEIGHTS, FIGURE = "metrics.json", "solution.npz", "weights.npz", "figure.png"
 CHECKPOINT = "checkpoint"
@@ -64,6 +65,10 @@ def measure(job: Job) -> dict[str, Any]:
     return description | _metrics(training, *_evaluate(pde, training)[1:])
 
 
+def is_resumable(out: Path) -> bool:
+    return (out / CHECKPOINT / PROGRESS_FILE).exists()
+
+
 def title(description: dict[str, Any]) -> str:
     coefficients = [f"{name} {value:g}" for name, value in description["coefficients"].items()]
     return ", ".join([description["problem"], *coefficients])
@@ -81,7 +86,7 @@ def _claim(out: Path, description: dict[str, Any], overwrite: bool) -> None:
         shutil.rmtree(checkpoint, ignore_errors=True)
     elif (out / METRICS).exists():
         raise FileExistsError(f"{out} holds a finished run; {cure}")
-    elif marker.exists():
+    elif is_resumable(out):
         if changes := _changes(read_json(marker), description):
             raise FileExistsError(f"{out} holds an unfinished run with {changes}; {cure}")
     elif present := [name for name in RESULTS if (out / name).exists()]:
@@ -92,11 +97,12 @@ def _claim(out: Path, description: dict[str, Any], overwrite: bool) -> None:
 
 def _changes(earlier: dict[str, Any], now: dict[str, Any]) -> str:
     before, after = (
-        {"problem": d["problem"], **d["coefficients"], **d["settings"]} for d in (earlier, now)
+        {"problem": d["problem"], "source": d["source"], **d["coefficients"], **d["settings"]}
+        for d in (earlier, now)
     )
     changed = [name for name in before if name not in LIMITS and before[name] != after.get(name)]
     shown = ["problem"] if "problem" in changed else changed
-    return ", ".join(f"{name}={before[name]}" for name in shown)
+    return ", ".join("other source" if k == "source" else f"{k}={before[k]}" for k in shown)
 
 
 def _evaluate(

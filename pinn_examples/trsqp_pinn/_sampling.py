@@ -16,8 +16,7 @@ class Labels(NamedTuple):
     @property
     def spread(self) -> float:
         """The misfit of the best constant."""
-        values = self.values[np.isfinite(self.values)]
-        return float(values.std()) if values.size else 0.0
+        return float(np.nanstd(self.values))
 
 
 def box_of(pde: PDE) -> np.ndarray:

@@ -23,6 +23,7 @@ LEAST = {
     "stage_iterations": 1,
     "max_iterations": 0,
 }
+LIMITS = ("time_limit", "max_iterations")  # what a resumed training may change
 
 POINTS_WITH_DATA = (30, 6, 6)  # many more are nearly dependent, and leave no room to fit the data
 POINTS_WITHOUT_DATA = (1200, 120, 120)  # more than the weights, or the gaps go unchecked

@@ -49,6 +49,8 @@ class Study:
     ) -> "Study":
         """With only these problems, and with these methods and values for the paper's."""
         axes = [axis for axis in experiment.axes if not problems or axis.problem in problems]
+        if not axes:
+            raise ValueError(f"this experiment is not run on {', '.join(problems)}")
         if values:
             axes = [a._replace(values=[_like(a.name, a.values, v) for v in values]) for a in axes]
         changed = replace(experiment, axes=axes, methods=methods or experiment.methods)
@@ -105,6 +107,8 @@ class Study:
             panel: Axes = grid[row, column]
             problem, name, values, _ = axis
             panel.set(title=problem, xlabel=name, ylabel=error.replace("_", " "), yscale="log")
+            if name == "weight":
+                panel.set_xscale("log")
             for colour, method in enumerate(experiment.methods):
                 if experiment.against_time:
                     panel.set(xlabel="seconds")

@@ -8,7 +8,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from array_api_compat import array_namespace, device, to_device
@@ -22,10 +22,9 @@ __all__ = ["Iterate", "augmented_lagrangian", "data_fit", "feasibility", "penalt
 # Cheng and Na (2024), Algorithms 1 and 2
 GROWTH = 1.1
 STAGES = 100
-TOLERANCE = 1e-9
 ITERATIONS = 20_000
 
-MEMORY = 20
+LBFGS: Any = {"gtol": 1e-9, "ftol": 0.0, "maxcor": 20, "maxfun": sys.maxsize}
 
 
 @dataclass(frozen=True)
@@ -138,13 +137,7 @@ class _Subproblem:
             method="L-BFGS-B",
             bounds=optimize.Bounds(*bounds) if bounds else None,
             callback=after_step,
-            options={
-                "maxcor": MEMORY,
-                "maxiter": iterations,
-                "maxfun": sys.maxsize,
-                "gtol": TOLERANCE,
-                "ftol": 0.0,
-            },
+            options=LBFGS | {"maxiter": iterations},
         )
         self._evaluate(result.x)  # a failed line search leaves its last trial behind
         return self._latest

@@ -14,6 +14,11 @@ from trsqp_pinn._commands import execute
 from trsqp_pinn._experiments import EXPERIMENTS
 
 QUICK = "--depth 1 --width 5 --labels 30 --pretrain-iterations 0 --warm-up 0 --max-iterations 5"
+INTERRUPTIBLE = """
+import signal, trsqp_pinn.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
+trsqp_pinn.cli.main()
+"""
 OWN = """
 from trsqp_pinn import PDE, Dirichlet
 pde = PDE(domain={domain}, equation=lambda p: p.u_x - 1, conditions=[Dirichlet("x", side="lower")])
@@ -69,11 +74,10 @@ def test_an_interrupted_run_resumes(tmp_path, capsys):
     line = f"train transport {QUICK} --method data --labels 500 --no-early-stop"
     arguments = [*line.split(), "--max-iterations", "1000000", "--out", str(tmp_path)]
     with subprocess.Popen(
-        [sys.executable, "-m", "trsqp_pinn.cli", *arguments],
+        [sys.executable, "-c", INTERRUPTIBLE, *arguments],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         lines = [process.stdout.readline() for _ in range(2)]
         process.send_signal(signal.SIGINT)

@@ -23,7 +23,7 @@ def rows(out):
 def test_every_experiment_has_distinct_valid_runs(name):
     jobs = Study.narrowed(EXPERIMENTS[name], [0], {}).jobs()
     files = {_campaign._file_name(job) for job in jobs.values()}
-    assert len(files) == len(jobs) - (3 if name == "sweep" else 0)  # alpha 20, tau 2 is on two axes
+    assert len(files) == len(jobs)
 
 
 def test_a_failure_loses_no_other_run_and_a_rerun_skips_the_finished(tmp_path, monkeypatch, capsys):
