@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -56,3 +59,11 @@ def test_a_start_on_the_edge_of_an_unstated_domain():
 def test_values_in_float32_get_steps_that_they_can_resolve():
     result = minimize(lambda x: np.float32(np.sum((x - 3) ** 2)), [1.0, 2.0])
     assert_allclose(result.x, 3, atol=1e-3)
+
+
+def test_worker_processes_give_the_same_point():
+    """In a process of its own, since this one has JAX's threads and so must not fork."""
+    call = "trsqp.minimize(rosen, [0, 0], options={'workers': w}).x.tolist()"
+    code = f"import trsqp; from scipy.optimize import rosen; [print({call}) for w in (1, 2)]"
+    serial, parallel = subprocess.check_output([sys.executable, "-c", code]).splitlines()
+    assert serial == parallel

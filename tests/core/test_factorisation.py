@@ -8,8 +8,9 @@ from core.problems import as_operator, generators
 from trsqp._linalg import sparse_cholesky
 from trsqp._linalg.cholesky import DenseGram
 from trsqp._linalg.factorisation import Factoriser
-from trsqp._linalg.kkt import factorise_kkt
+from trsqp._linalg.kkt import factorise_by_blocks, factorise_kkt
 from trsqp._linalg.normal_equations import DAMPING_TOLERANCE, NormalEquations
+from trsqp._linalg.tall import TallNormalEquations
 
 EXPLICIT = {
     "svd": lambda a: Factoriser()(a),
@@ -105,11 +106,30 @@ def test_a_pattern_is_analysed_once_and_again_when_it_changes(monkeypatch):
         assert len(analysed) == count
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    "factorise",
+    [
+        factorise_kkt,
+        lambda h, a: factorise_kkt(sparse.csr_array(h), sparse.csr_array(a)),
+        lambda h, a: factorise_by_blocks(sparse.csr_array(h), a),
+    ],
+)
 @given(generators)
-def test_the_kkt_solve_minimises_on_the_null_space(kind, rng):
+def test_the_kkt_solve_minimises_on_the_null_space(factorise, rng):
     a, root, g = rng.normal(size=(2, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
     hessian = root @ root.T + np.eye(6)
-    t = factorise_kkt(kind(hessian), kind(a))(g)
+    t = factorise(hessian, a)(g)
     assert_allclose(a @ t, 0, atol=1e-10)
     assert_allclose(Factoriser()(a).project(g + hessian @ t), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
+)
+@given(generators)
+def test_a_tall_fit_gives_the_least_squares_steps(kind, gram, rng):
+    a, residual = rng.normal(size=(12, 5)) * np.geomspace(1, 1e-6, 5), rng.normal(size=12)
+    factor = TallNormalEquations(kind(a), gram)
+    assert_allclose(factor.least_squares(residual), -np.linalg.lstsq(a, residual)[0], rtol=1e-7)
+    damped = factor.least_squares(residual, 0.1)
+    assert_allclose(a.T @ (residual + a @ damped), -0.1 * damped, atol=1e-12)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 
-from core.problems import generators, kkt_error, problem, random_problem
+from core.problems import Valley, generators, kkt_error, problem, random_problem
 from trsqp import Options, Status, minimize, solve
 
 
@@ -121,3 +121,17 @@ def test_rescaled_and_redundant_rows_change_nothing(rng):
     result = solve(mixed, p.x0)
     assert result.success
     assert kkt_error(p, result.x) < 1e-5
+
+
+@pytest.mark.parametrize("noise", [1e-10, 1e-7])
+def test_a_noisy_objective_with_a_clean_gradient(noise):
+    p = Valley()
+    noisy = problem(
+        lambda x: p.objective(x) + noise * np.sin(1e15 * x).sum(),
+        p.gradient,
+        p.constraints,
+        p.jacobian,
+    )
+    result = solve(noisy, p.x0)
+    assert result.success
+    assert_allclose(result.x, solve(p, p.x0).x, atol=1e-6)

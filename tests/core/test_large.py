@@ -149,3 +149,15 @@ def test_a_dense_jacobian_that_cannot_fit_is_refused():
             jac=np.ones_like,
             constraints={"type": "eq", "fun": np.diff},
         )
+
+
+@pytest.mark.parametrize("copies", [1, 3, 5])
+def test_dense_rows_repeated_until_they_outnumber_the_variables(copies):
+    p = tracking(160, lambda a: a.toarray())
+    repeated = problem(
+        p.objective,
+        p.gradient,
+        lambda x: np.tile(p.constraints(x), copies),
+        lambda x: np.tile(p.jacobian(x), (copies, 1)),
+    )
+    assert_kkt(repeated, trsqp.solve(repeated, p.x0))

@@ -98,7 +98,9 @@ def test_an_unreachable_tolerance_stalls():
 
 
 def test_differences_that_round_to_zero_are_no_success():
-    assert not minimize(lambda x: 1e20 + x @ x, [1.0, 2.0]).success
+    result = minimize(lambda x: 1e20 + x @ x, [1.0, 2.0])
+    assert result.status is Status.STALLED
+    assert "Give jac" in result.message
 
 
 @pytest.mark.parametrize(

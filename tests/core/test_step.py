@@ -8,13 +8,15 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from core.problems import KINDS, generators
+from trsqp import Options
+from trsqp._curvature import initial_curvature
 from trsqp._linalg.factorisation import Factoriser
 from trsqp._models.box import Box
 from trsqp._step.attempt import ratio_of
 from trsqp._step.normal import NormalProblem
 from trsqp._step.rules import AdaptiveRules, PaperRules
 from trsqp._step.subproblem import Step
-from trsqp._step.tangential import tangential_problem
+from trsqp._step.tangential import LowRankDogleg, tangential_problem
 
 radii = st.floats(-4, 3).map(lambda power: 10.0**power)
 SLACK = 1 + 1e-9
@@ -102,3 +104,18 @@ def test_penalty_stays_finite_at_a_feasible_point(rules):
 @pytest.mark.parametrize(("ratio", "radius"), [(-math.inf, 2), (0.0, 2), (0.1, 4), (0.3, 8)])
 def test_the_papers_radius_rule(ratio, radius):
     assert PaperRules().radius(4.0, step_with(-1.0, 1.0), ratio) == radius
+
+
+@given(generators, radii)
+def test_the_limited_memory_step_matches_the_dense_one(rng, radius):
+    model = initial_curvature(Options(hessian="bfgs", memory=3), np.zeros(9))
+    for s in rng.normal(size=(5, 9)):
+        model = model.updated(s, np.arange(1, 10) * s)
+    hessian = np.array([model.matrix @ column for column in np.eye(9)])
+    factor, g = Factoriser()(rng.normal(size=(2, 9))), rng.normal(size=9)
+    direct, exact = (tangential_problem(factor, h, True) for h in (model.matrix, hessian))
+    assert isinstance(direct, LowRankDogleg)
+    assert_allclose(direct.solve(g, 1e9, 0.1).t, exact.solve(g, 1e9, 0.1).t, atol=1e-8)
+    t = direct.solve(g, radius, 0.1).t
+    assert norm(t) <= radius * SLACK
+    assert g @ t + 0.5 * t @ hessian @ t <= 0.999 * cauchy_value(factor.project(g), hessian, radius)

@@ -2,11 +2,11 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from trsqp._arrays import Array, convert, dot, epsilon, full, namespace, norm, to_host
+from trsqp._cached import cached_property
 from trsqp._curvature.secant import damped, is_safe_divisor
 from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.operator import Operator

@@ -24,6 +24,7 @@ class Controls(NamedTuple):
     normal_share: float = NORMAL_SHARE
     damping: float = 0.0
     penalty: float = 0.0
+    noise: float = 0.0  # in the objective, measured after a stall
 
     # Restoration
     goal: float = math.inf  # the violation at which it ends
@@ -41,7 +42,7 @@ class Controls(NamedTuple):
 
     @property
     def region(self) -> Region:
-        return Region(self.radius, self.normal_share, self.damping, self.penalty)
+        return Region(self.radius, self.normal_share, self.damping, self.penalty, self.noise)
 
 
 class Iterate(NamedTuple):

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from trsqp._arrays import epsilon
 from trsqp._curvature import Curvature, initial_curvature
 from trsqp._driver.iterate import Iterate
+from trsqp._driver.tolerances import Tolerances
 from trsqp._linalg.matrices import Matrix, is_finite
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.model import Model, Setting
@@ -62,8 +62,10 @@ class Method:
             if curvature is not None and iterate.controls.is_curved:
                 return CurvedSubproblem(model, curvature.matrix)
             return Subproblem(model, None, exactly, 0.0)
-        accuracy = min(FORCING, model.kkt.optimality / iterate.unit)
-        accuracy = max(accuracy, math.sqrt(epsilon(model.weights)))
+        error = model.kkt.optimality / iterate.unit
+        # The last step need only take the error a little below the aim.
+        enough = 0.1 * Tolerances.of(self.options, model.weights).optimality_aim / (error or 1.0)
+        accuracy = min(FORCING, max(error, enough))
         return Subproblem(model, self._hessian(model, curvature), exactly, accuracy)
 
     def _hessian(self, model: Model, curvature: Curvature | None) -> Matrix:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from trsqp._arrays import Array, full, max_norm
+from trsqp._arrays import Array, at_least, clip, epsilon, full, max_norm, noise
 from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
@@ -38,8 +38,24 @@ def optimise(method: Method, iterate: Iterate, point: Point) -> Iterate:
 
 
 def restart(method: Method, iterate: Iterate) -> Iterate:
-    """Forget what was learned on the way: it may be what holds the steps back."""
-    return _enter(method, iterate, iterate.model).adjusted(restart_fun=iterate.model.point.f)
+    """Forget what was learned on the way, and allow for noise: either may hold the steps back."""
+    point = iterate.model.point
+    fresh = _enter(method, iterate, iterate.model)
+    return fresh.adjusted(restart_fun=point.f, noise=_objective_noise(method, point))
+
+
+def _objective_noise(method: Method, point: Point) -> float:
+    """Second differences over so short a distance hold nothing but noise (Moré and Wild 2011).
+
+    It is far above the last place of f where large terms cancel, or an inner solve is inexact.
+    """
+    x, bounds, largest = point.x, method.setting.bounds, 0.0
+    for seed in range(4):
+        offset = epsilon(x) ** 0.75 * at_least(abs(x), 1.0) * noise(x.shape[0], seed, x)
+        ends = (clip(end, bounds.lower, bounds.upper) for end in (x + offset, x - offset))
+        difference = abs(sum(method.evaluator.values(end).f - point.f for end in ends))
+        largest = max(largest, difference) if math.isfinite(difference) else largest
+    return 2 * largest
 
 
 def relax(method: Method, iterate: Iterate, slack: float) -> Iterate:

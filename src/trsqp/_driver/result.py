@@ -103,6 +103,8 @@ def _message(status: Status, model: Model, record: Iteration, tolerances: Tolera
     if status is Status.INFEASIBLE:
         excess = abs(to_host(model.excess))
         culprit = f"Constraint {int(np.argmax(excess))} is violated most"
+    elif status is Status.STALLED:
+        culprit = _likely_obstacle(model, tolerances)
     elif status is Status.NON_FINITE:
         culprit = _first_non_finite(model)
     return MESSAGES[status].format(
@@ -112,6 +114,18 @@ def _message(status: Status, model: Model, record: Iteration, tolerances: Tolera
         seconds=record.seconds,
         fun=record.fun,
         size=model.point.size,
+    )
+
+
+def _likely_obstacle(model: Model, tolerances: Tolerances) -> str:
+    if (error := model.point.gradient_error) > tolerances.optimality_bound(model.point):
+        return (
+            f"Finite differences resolve this objective's gradient only to {error:.2g}. "
+            "Give jac, take a large constant out of the objective, or loosen the tolerance"
+        )
+    return (
+        "Check the derivatives with trsqp.check_derivatives. If they are right, the functions are "
+        "undefined nearby, not smooth, or too noisy or badly scaled for these tolerances"
     )
 
 

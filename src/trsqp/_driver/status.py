@@ -42,10 +42,6 @@ MESSAGES = {
         "Unbounded: the objective fell to {fun:.3g} at a point of size {size:.3g} that keeps the "
         "constraints. Check the objective's sign, or add the bound or constraint that is missing."
     ),
-    Status.STALLED: (
-        "Stalled: no step makes measurable progress, with {residuals}. Check the derivatives with "
-        "trsqp.check_derivatives. If they are right, the functions are too noisy, not smooth or "
-        "too badly scaled for these tolerances."
-    ),
+    Status.STALLED: "Stalled: no step makes measurable progress, with {residuals}. {culprit}.",
     Status.NON_FINITE: "{culprit} at the starting point. Start where all functions are defined.",
 }

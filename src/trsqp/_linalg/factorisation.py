@@ -3,7 +3,6 @@
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from trsqp._arrays import Array
 from trsqp._linalg.cholesky import DenseGram
@@ -45,21 +44,32 @@ class Factoriser:
     def __init__(self) -> None:
         self._grams = SparseGrams()
         self._latest: Factorisation | None = None
+        self._is_tall = False
 
-    def __call__(self, matrix: Matrix, accuracy: float = 0.0) -> Factorisation:
-        """`accuracy` is the relative error of the entries, where it is more than round-off."""
-        if self._latest is None or not equal(matrix, self._latest.matrix):
-            self._latest = self._factorise(matrix, accuracy)
+    def __call__(self, matrix: Matrix, accuracy: float = 0.0, fit: bool = False) -> Factorisation:
+        """`accuracy` is the relative error of the entries, where it is more than round-off.
+
+        A `fit` takes least-squares steps only, and so needs no accurate projection.
+        """
+        is_tall = matrix.shape[0] > matrix.shape[1] and fit
+        if (
+            self._latest is None
+            or is_tall != self._is_tall
+            or not equal(matrix, self._latest.matrix)
+        ):
+            self._latest, self._is_tall = self._factorise(matrix, accuracy, is_tall), is_tall
         return self._latest
 
-    def _factorise(self, matrix: Matrix, accuracy: float) -> Factorisation:
+    def _factorise(self, matrix: Matrix, accuracy: float, is_tall: bool) -> Factorisation:
         m, n = matrix.shape
+        kind = TallNormalEquations if is_tall else NormalEquations
         if isinstance(matrix, Operator):
             return Iterative(matrix)
+        if m == 0 and is_sparse(matrix):
+            return Spectral(np.zeros((0, n), matrix.dtype), accuracy)
         if is_sparse(matrix):
-            if m == 0:
-                return Spectral(np.zeros((0, n), matrix.dtype), accuracy)
-            return NormalEquations(sparse.csr_array(matrix), self._grams)
-        if isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS and m > 0:
-            return (TallNormalEquations if m > n else NormalEquations)(matrix, DenseGram)
+            return kind(matrix, self._grams)
+        is_large = isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS
+        if is_large and (is_tall or 0 < m < 2 * n):
+            return kind(matrix, DenseGram)
         return Spectral(matrix, accuracy)

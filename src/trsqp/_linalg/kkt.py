@@ -1,16 +1,16 @@
 """The minimiser of a quadratic on a null space, by one factorisation of the KKT matrix."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from trsqp._arrays import max_norm
+from trsqp._linalg.cholesky import Solve
 from trsqp._linalg.matrices import Matrix, is_sparse
 from trsqp._linalg.operator import Operator
 
 REGULARISATION = 1e-15  # keeps the matrix invertible when the Jacobian loses rank
+BLOCK_SHIFT = 1e-13
 
 
 def is_factorable(hessian: Matrix, jacobian: Matrix) -> bool:
@@ -18,24 +18,41 @@ def is_factorable(hessian: Matrix, jacobian: Matrix) -> bool:
     return explicit and all(isinstance(a, np.ndarray) or is_sparse(a) for a in (hessian, jacobian))
 
 
-def factorise_kkt(hessian: Matrix, jacobian: Matrix) -> Callable[[np.ndarray], np.ndarray] | None:
+def factorise_kkt(hessian: Matrix, jacobian: Matrix) -> Solve | None:
     """The map from g to the t with H t + Aᵀ y = −g and A t = 0; None if there is no such map."""
-    m, n = jacobian.shape
     size = max_norm(hessian.data if is_sparse(hessian) else hessian) or 1.0
+    try:
+        solve = _whole(hessian.astype(float) / size, jacobian.astype(float, copy=False))
+    except (RuntimeError, np.linalg.LinAlgError):  # exactly singular
+        return None
+    return lambda g: solve(g.astype(float) / -size).astype(g.dtype)
+
+
+def factorise_by_blocks(hessian: Matrix, jacobian: np.ndarray) -> Solve | None:
+    """The same for a sparse H beside a dense A, which would swamp a sparse factorisation.
+
+    It goes through A H⁻¹ Aᵀ, and so is only as accurate as H is far from singular.
+    """
+    shift = BLOCK_SHIFT * (max_norm(hessian.data) or 1.0) * sparse.eye_array(hessian.shape[0])
+    try:
+        invert = splu(sparse.csc_array(hessian + shift, dtype=float)).solve
+        solved = invert(jacobian.T.astype(float, copy=False))
+        schur = jacobian @ solved
+        inverse = np.linalg.inv(schur + REGULARISATION * max_norm(schur) * np.eye(len(schur)))
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return lambda g: (solved @ (inverse @ (g @ solved)) - invert(g.astype(float))).astype(g.dtype)
+
+
+def _whole(hessian: Matrix, jacobian: Matrix) -> Solve:
+    m, n = jacobian.shape
     corner = -REGULARISATION * sparse.eye_array(m)
     if is_sparse(hessian) or is_sparse(jacobian):
-        blocks = [[sparse.csr_array(hessian / size), jacobian.T], [jacobian, corner]]
-        try:
-            solve = splu(sparse.block_array(blocks, format="csc", dtype=float)).solve
-        except RuntimeError:  # exactly singular
-            return None
-    else:
-        whole = np.block([[hessian / size, jacobian.T], [jacobian, corner.toarray()]])
-        factor, pivots, singular = linalg.lapack.dgetrf(whole)
-        if singular:
-            return None
-
-        def solve(b: np.ndarray) -> np.ndarray:
-            return linalg.lapack.dgetrs(factor, pivots, b)[0]
-
-    return lambda g: solve(np.pad(g.astype(float) / -size, (0, m)))[:n].astype(g.dtype)
+        blocks = [[sparse.csr_array(hessian), jacobian.T], [jacobian, corner]]
+        solve = splu(sparse.block_array(blocks, format="csc")).solve
+        return lambda b: solve(np.pad(b, (0, m)))[:n]
+    whole = np.block([[hessian, jacobian.T], [jacobian, corner.toarray()]])
+    factor, pivots, is_singular = linalg.lapack.dgetrf(whole)
+    if is_singular:
+        raise np.linalg.LinAlgError
+    return lambda b: linalg.lapack.dgetrs(factor, pivots, np.pad(b, (0, m)))[0][:n]

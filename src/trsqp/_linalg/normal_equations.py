@@ -6,11 +6,11 @@ small shift makes rank loss harmless. The work is done in float64, whatever the 
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from trsqp._arrays import Array, dot, norm
+from trsqp._cached import cached_property
 from trsqp._linalg.cholesky import Gram, Solve
 from trsqp._linalg.matrices import Matrix
 

@@ -16,6 +16,7 @@ from trsqp._arrays import noise
 from trsqp._linalg.bordered import BorderedGram, find_border
 from trsqp._linalg.cholesky import Gram, Solve
 from trsqp._linalg.matrices import Matrix, same_pattern
+from trsqp._linalg.memory import require_room
 
 BAND_FILL = 40  # the band may hold this many times the entries of the matrix's triangle
 SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -42,6 +43,7 @@ class SparseGrams:
         self._analysis: Analysis | None = None
 
     def __call__(self, matrix: Matrix) -> Gram:
+        matrix = sparse.csr_array(matrix)
         rows, columns = find_border(matrix)
         if (rows.any() or columns.any()) and not rows.all():
             core = self._plain(matrix[~rows][:, ~columns])
@@ -49,6 +51,8 @@ class SparseGrams:
         return self._plain(matrix)
 
     def _plain(self, matrix: Matrix) -> Gram:
+        filled = int(np.bincount(matrix.indices, minlength=1).max())  # by the fullest column
+        require_room("a part of J Jᵀ", (filled, filled), "Give the Jacobian as an operator.")
         product = matrix @ matrix.T
         if self._analysis is None or not same_pattern(product, self._analysis.pattern):
             self._analysis = _analyse(product)

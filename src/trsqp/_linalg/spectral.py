@@ -1,9 +1,9 @@
 """Factorisation by the singular value decomposition: small matrices, and all on a device."""
 
 import math
-from functools import cached_property
 
 from trsqp._arrays import Array, epsilon, full, identity, namespace
+from trsqp._cached import cached_property
 from trsqp._linalg.matrices import is_finite
 from trsqp._linalg.secular import boundary_shift
 

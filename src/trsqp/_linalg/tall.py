@@ -1,15 +1,16 @@
-"""Factorisation through Aᵀ A: large dense matrices on the host with more rows than columns."""
+"""Factorisation through Aᵀ A: large matrices on the host with more rows than columns."""
 
 import numpy as np
 
 from trsqp._arrays import Array, dot, norm
+from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.normal_equations import REFINEMENTS, NormalEquations
 
 
 class TallNormalEquations(NormalEquations):
     """Aᵀ (A Aᵀ + σ I)⁻¹ = (Aᵀ A + σ I)⁻¹ Aᵀ, and here the second matrix is the smaller."""
 
-    def _gram_of(self) -> np.ndarray:
+    def _gram_of(self) -> Matrix:
         return self._transpose
 
     def _nearest(self, start: Array, offset: Array | float) -> tuple[Array, Array]:

@@ -4,10 +4,10 @@ It follows Byrd, Hribar and Nocedal (1999), but bounds need no slacks: x itself 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 from trsqp._arrays import Array, clip, full, largest, max_norm, namespace
+from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
 from trsqp._models.box import Box

@@ -1,10 +1,10 @@
 """The model of an equality-constrained problem, and the base of the other two."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 from trsqp._arrays import Array, max_norm, norm
+from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.matrices import Matrix, scaled
 from trsqp._models.box import Box

@@ -1,10 +1,10 @@
 """The model of the violation alone: nonlinear least squares within the bounds."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 from trsqp._arrays import Array, at_least, clip, max_norm, namespace
+from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, column_norms, only_columns, scaled
 from trsqp._models.box import Box
@@ -42,7 +42,7 @@ class RestorationModel(Model):
         matrix = self._violated
         if not self.setting.bounds.is_free:
             matrix = only_columns(matrix, self.is_unpinned, self.weights)
-        return self.setting.factorise(matrix, self.point.jacobian_error)
+        return self.setting.factorise(matrix, self.point.jacobian_error, fit=True)
 
     @cached_property
     def box(self) -> Box | None:

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 from trsqp._arrays import max_norm
+from trsqp._cached import cached_property
 from trsqp._models.model import Model
 from trsqp._problem.optimality import Residuals
 

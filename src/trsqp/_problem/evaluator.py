@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from array_api_compat import is_torch_array
 
 from trsqp._arrays import Array, max_norm, norm
+from trsqp._cached import cached_property
 from trsqp._linalg.matrices import Matrix, row_norms
 from trsqp._problem.checks import as_matrix, as_scalar, as_vector
 from trsqp._problem.limits import Limits

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from trsqp._cached import cached_property
 from trsqp._linalg.colouring import greedy_colours
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.memory import require_room

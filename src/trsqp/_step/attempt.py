@@ -39,7 +39,7 @@ def merit_of(trial: Trial | None, penalty: float) -> float:
 
 
 def attempt(
-    evaluator: Evaluator, model: Model, step: Step, penalty: float, corrections: int
+    evaluator: Evaluator, model: Model, step: Step, penalty: float, noise: float, corrections: int
 ) -> Attempt:
     def evaluate(p: Array) -> Trial:
         return model.measure(evaluator.values(model.position(p)), p)
@@ -47,7 +47,7 @@ def attempt(
     merit = model.objective + penalty * model.violation
     predicted = penalty * step.progress - step.change
     terms = abs(model.objective) + penalty * (model.violation + model.residual_terms)
-    noise = ROUND_OFF * epsilon(step.p) * terms
+    noise = noise * model.has_objective + ROUND_OFF * epsilon(step.p) * terms
     if not (0 < step.length < math.inf and predicted + noise > 0):
         return Attempt(step, None, penalty, -math.inf, is_lost_in_noise=True)
 

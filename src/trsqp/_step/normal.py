@@ -1,9 +1,9 @@
 """The normal step v: minimise ‖r + A v‖ within a radius."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 from trsqp._arrays import Array, namespace, norm
+from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.matrices import is_dense, only_columns
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
@@ -76,7 +76,7 @@ class NormalProblem:
             if norm(residual) <= enough or not rest > 0:
                 break
             is_free = (box.lower < p) & (p < box.upper)
-            factor = factorise(only_columns(self._factor.matrix, is_free, p))
+            factor = factorise(only_columns(self._factor.matrix, is_free, p), fit=True)
             face, room = (
                 NormalProblem(factor, residual, self._may_damp),
                 Box(box.lower - p, box.upper - p),

@@ -33,7 +33,7 @@ class Search:
                 region._replace(radius=radius, penalty=max(region.penalty, floor))
             )
             penalty = self.rules.penalty(region.penalty, step, floor)
-            return attempt(self.evaluator, model, step, penalty, self.corrections)
+            return attempt(self.evaluator, model, step, penalty, region.noise, self.corrections)
 
         radius, best = region.radius, try_within(region.radius)
         for _ in range(EXPANSIONS if self.rules.is_adaptive else 0):

@@ -20,6 +20,7 @@ class Region(NamedTuple):
     normal_share: float
     damping: float  # of the latest normal step, as a guess for this one
     penalty: float
+    noise: float  # in the objective
 
     @property
     def normal_radius(self) -> float:

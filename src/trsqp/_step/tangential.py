@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from trsqp._arrays import Array, at_least, dot, epsilon, namespace, norm
+from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
-from trsqp._linalg.kkt import factorise_kkt, is_factorable
+from trsqp._linalg.kkt import factorise_by_blocks, factorise_kkt, is_factorable
 from trsqp._linalg.low_rank import LowRank
-from trsqp._linalg.matrices import Matrix, is_dense, is_finite
+from trsqp._linalg.matrices import Matrix, is_dense, is_finite, is_sparse
 from trsqp._linalg.secular import boundary_shift
 from trsqp._step.sphere import to_boundary
 
@@ -110,7 +110,9 @@ class ProjectedCG:
 
     @cached_property
     def _newton(self) -> Callable[[Array], Array] | None:
-        return factorise_kkt(self._hessian, self._factor.matrix)
+        hessian, matrix = self._hessian, self._factor.matrix
+        by_blocks = is_sparse(hessian) and is_dense(matrix)
+        return (factorise_by_blocks if by_blocks else factorise_kkt)(hessian, matrix)
 
     def solve(self, gradient: Array, radius: float, accuracy: float) -> TangentialStep:
         limit = min(2 * gradient.shape[0], MOST_ITERATIONS)
