@@ -10,9 +10,9 @@ import argparse
 import functools
 import itertools
 import resource
-import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -103,24 +103,24 @@ def pointwise(settings):
 
 
 def memory(settings):
-    """Peak memory along a valley so long that 5,000 iterations do not reach its end."""
+    """Resident memory (on Linux) along a valley so long that 5,000 iterations do not end it."""
 
     def fun(x):
         return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
     for framework in settings.frameworks:
-        (adapter, xp), peaks = FRAMEWORKS[framework], {}
+        (adapter, xp), sizes = FRAMEWORKS[framework], {}
 
-        def note(state, peaks=peaks):
+        def note(state, sizes=sizes):
             if state.nit in (100, 1000, 5000):
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-                peaks[state.nit] = peak / (2**20 if sys.platform == "darwin" else 2**10)
+                pages = int(Path("/proc/self/statm").read_text().split()[1])
+                sizes[state.nit] = pages * resource.getpagesize() / 2**20
 
         x0, options = xp.asarray(np.resize([-1.2, 1.0], 6000)), trsqp.Options(max_iterations=5000)
         adapter.minimize(
             fun, x0, constraints=lambda x: x[0] * x[1] - 1, options=options, callback=note
         )
-        print(f"{framework}: " + ", ".join(f"{mb:.1f} MB after {nit}" for nit, mb in peaks.items()))
+        print(f"{framework}: " + ", ".join(f"{mb:.1f} MB after {nit}" for nit, mb in sizes.items()))
 
 
 def main():

@@ -3,7 +3,7 @@
 `lax.while_loop` has no reverse mode, and `custom_vjp` no forward mode.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -70,11 +70,19 @@ def pushforward(function: Map, x: jax.Array) -> Map:
     return push
 
 
-def portable(linear: Map, size: int, dtype: jnp.dtype) -> Partial:
-    """The map as a pytree, so that it can leave one compiled function and enter another.
+def portable(linear: Map, size: int, dtype: jnp.dtype, data: Sequence[jax.Array]) -> Partial:
+    """The map as a function of `(data, v)` that can leave one compiled program and enter another.
 
-    Its leaves are the values at the point, which each product then need not compute again.
+    Its leaves are the values at the point, which each product then need not compute again. The
+    data are not among them, because whatever leaves a program is copied.
     """
     closed = jax.make_jaxpr(linear)(jax.ShapeDtypeStruct((size,), dtype))
-    jaxpr = closed.jaxpr
-    return Partial(lambda known, v: jaxpr_as_fun(ClosedJaxpr(jaxpr, known))(v)[0], closed.consts)
+    jaxpr, positions = closed.jaxpr, {id(array): i for i, array in enumerate(data)}
+    places = [positions.get(id(constant)) for constant in closed.consts]
+
+    def product(values: list[jax.Array], data: Sequence[jax.Array], v: jax.Array) -> jax.Array:
+        supply = iter(values)
+        known = [next(supply) if i is None else data[i] for i in places]
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, known))(v)[0]
+
+    return Partial(product, [c for c, i in zip(closed.consts, places, strict=True) if i is None])

@@ -43,7 +43,7 @@ class Kernels:
         self.dense_hessian = compiled(_dense_hessian, whole)
         self.hessian_map = compiled(_hessian_map, None)
         self.precondition = compiled(Model.precondition, whole)
-        self.apply = jit(lambda linear, v: linear(v), out_shardings=whole)
+        self.apply = jit(lambda linear, data, v: linear(data, v), out_shardings=whole)
 
 
 def kernels_for(
@@ -103,9 +103,9 @@ def _block_jacobian(model: Model, index: int, x: jax.Array, data: Data) -> list[
 
 def _linear_maps(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, Map, Map | None]:
     constraints = functools.partial(model.constraints, data=data)
-    push = portable(pushforward(constraints, x), model.n, model.dtype)
+    push = portable(pushforward(constraints, x), model.n, model.dtype, data)
     try:
-        pull = portable(pullback(constraints, x), model.m, model.dtype)
+        pull = portable(pullback(constraints, x), model.m, model.dtype, data)
     except NO_SUCH_MODE:  # most sparse Jacobians can do without
         pull = None
     return objective_gradient(model, x, data), push, pull
@@ -128,4 +128,4 @@ def _dense_hessian(model: Model, x: jax.Array, multipliers: jax.Array, data: Dat
 
 
 def _hessian_map(model: Model, x: jax.Array, multipliers: jax.Array, data: Data) -> Map:
-    return portable(_hessian_product(model, x, multipliers, data), model.n, model.dtype)
+    return portable(_hessian_product(model, x, multipliers, data), model.n, model.dtype, data)

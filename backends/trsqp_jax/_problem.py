@@ -68,8 +68,8 @@ class CompiledProblem(AutodiffProblem):
         if kernels.model.has_preconditioner:
             precondition = partial(kernels.precondition, x, self._data)
         gradient, push, pull = kernels.linear_maps(x, self._data)
-        matvec = partial(kernels.apply, push)
-        rmatvec = _no_reverse_mode if pull is None else partial(kernels.apply, pull)
+        matvec = partial(kernels.apply, push, self._data)
+        rmatvec = _no_reverse_mode if pull is None else partial(kernels.apply, pull, self._data)
         return gradient, Operator(self._shape, matvec, rmatvec, preconditioner=precondition)
 
     def _dense_hessian(self, x: Any, multipliers: Any) -> jax.Array:
@@ -77,7 +77,7 @@ class CompiledProblem(AutodiffProblem):
 
     def _hessian_operator(self, x: Any, multipliers: Any) -> Operator:
         linear = self._kernels.hessian_map(x, multipliers, self._data)
-        return Operator((x.size, x.size), partial(self._kernels.apply, linear))
+        return Operator((x.size, x.size), partial(self._kernels.apply, linear, self._data))
 
     def _allowing_nan(self) -> AbstractContextManager:
         return jax.debug_nans(False)

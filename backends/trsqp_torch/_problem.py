@@ -58,7 +58,7 @@ class RecordedProblem(AutodiffProblem):
         forward = cache(partial(recording(transposed), c, x))  # many callers need only Jᵀ
         return pull(f, x), Operator(
             self._shape,
-            lambda v: self._product(*forward(), v),
+            second_derivatives()(lambda v: self._product(*forward(), v)),
             partial(self._product, c, x),
             preconditioner=partial(self._precondition, x) if self._has_preconditioner else None,
         )

@@ -152,6 +152,8 @@ def test_missing_second_derivatives_name_the_cure():
 
     with pytest.raises(TypeError, match="hessian='sr1'"):
         minimize(fun, ONES)
+    with pytest.raises(TypeError, match="jacobian='dense'"):
+        minimize(sphere, ONES, constraints=fun, jacobian="sparse", options=Options(hessian="sr1"))
     assert_allclose(minimize(fun, ONES, options=Options(hessian="sr1")).x, TARGET, atol=1e-6)
 
 
