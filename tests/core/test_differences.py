@@ -67,3 +67,9 @@ def test_worker_processes_give_the_same_point():
     code = f"import trsqp; from scipy.optimize import rosen; [print({call}) for w in (1, 2)]"
     serial, parallel = subprocess.check_output([sys.executable, "-c", code]).splitlines()
     assert serial == parallel
+
+
+def test_variables_that_are_all_tiny_get_steps_to_match():
+    result = minimize(lambda x: np.sum(np.exp(1e5 * x) - 2e5 * x), [3e-6, 1e-5])
+    assert result.success
+    assert_allclose(result.x, 1e-5 * np.log(2), rtol=1e-4)

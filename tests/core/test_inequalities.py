@@ -165,3 +165,12 @@ def test_least_violation_within_bounds_is_the_bounded_least_squares_point(rng):
     assert result.status is Status.INFEASIBLE
     assert_allclose(result.x, lsq_linear(a, b, (-1, 1), method="bvls").x, atol=1e-5)
     assert result.nit < 50
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 1e4), (np.float64, 1e12)])
+def test_a_bound_so_large_that_its_last_place_exceeds_the_tolerance(dtype, bound):
+    result = solve(
+        problem(np.sum, np.ones_like, bounds=(bound, np.inf)), np.array([2 * bound], dtype)
+    )
+    assert result.success
+    assert_allclose(result.x, bound, rtol=10 * np.finfo(dtype).eps)

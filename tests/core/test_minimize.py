@@ -124,7 +124,7 @@ def test_the_result_has_trust_constrs_fields(minimize, bounds):
     for name in ("v", "constr", "jac", "constr_nhev"):
         for mine, other in zip(ours[name], theirs[name], strict=True):
             assert abs(mine - other if np.ndim(mine) else np.array(mine - other)).max() < 1e-3
-    assert len(repr(ours).splitlines()) < 60
+    assert len(repr(ours)) < 3000
 
 
 def test_trust_constrs_options(minimize, capsys):

@@ -118,3 +118,15 @@ def test_non_finite_start(victim, value, named):
     result = solve(p, np.ones(3))
     assert (result.status, result.nit) == (Status.NON_FINITE, 0)
     assert named in result.message
+
+
+def test_unbounded_with_a_slope_that_fades():
+    parabola = {"type": "eq", "fun": lambda x: x[1] - x[0] ** 2}
+    assert minimize(lambda x: -x[0], [1, 1], constraints=parabola).status is Status.UNBOUNDED
+    assert solve(problem(lambda x: -np.log(x), lambda x: -1 / x), [1]).status is Status.UNBOUNDED
+
+
+def test_a_minimum_that_is_far_away_is_reached():
+    result = solve(problem(lambda x: x / 1e10 - np.log(x), lambda x: 1e-10 - 1 / x), [1])
+    assert result.success
+    assert result.x == pytest.approx(1e10, rel=1e-2)

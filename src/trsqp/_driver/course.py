@@ -55,7 +55,7 @@ class Course:
         passes, is_stalled = self._tolerances.passes(model), controls.idle >= IDLE_LIMIT
         if model.point.is_rough and (passes or is_stalled or error <= SHARPEN):
             return self.decide(phases.sharpen(self._method, iterate))
-        if passes:
+        if passes and not _has_run_off(iterate, is_stalled):
             if error <= 1 or is_stalled or model.setting.slack or controls.polished >= POLISH_LIMIT:
                 return iterate, Status.SUCCESS
             if error * self._tolerances.polish <= 1:
@@ -119,7 +119,8 @@ class Course:
 
 def _has_run_off(iterate: Iterate, is_stuck: bool) -> bool:
     point, controls = iterate.model.point, iterate.controls
+    if point.f < controls.lowest_fun or point.size > controls.farthest_x:
+        return True
     # Round-off may stop the steps well before the horizon, while the way still leads down.
-    farthest = controls.farthest_x * (1e-3 if is_stuck else 1.0)
     is_steep = iterate.model.kkt.optimality > 1e-2 * point.gradient_size
-    return point.f < controls.lowest_fun or (point.size > farthest and is_steep)
+    return is_stuck and is_steep and point.size > 1e-3 * controls.farthest_x

@@ -35,6 +35,13 @@ class Iteration:
     seconds: float
 
 
+class Iterations(tuple[Iteration, ...]):
+    """A tuple that does not flood the printout of a result."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} iteration records>"
+
+
 @dataclass(frozen=True, slots=True, repr=False, eq=False)
 class History:
     """A linked list, so that states share their past."""
@@ -51,7 +58,7 @@ class History:
         while link is not None:
             records.append(link.latest)
             link = link.earlier
-        return tuple(reversed(records))
+        return Iterations(reversed(records))
 
 
 HEADER = (

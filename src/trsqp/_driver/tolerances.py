@@ -11,6 +11,7 @@ from trsqp._options import Options
 from trsqp._problem.evaluator import Point
 
 LOOSEST = 1e-4  # noisy finite differences raise the default optimality tolerance, up to this
+FAR = 1e4  # from this size of x on, the slope counts by what it would gain over that distance
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,14 @@ class Tolerances:
         """The KKT residuals in units of the aim.
 
         An objective or a row with tiny values would pass any absolute test, so by default each is
-        also measured against its own gradient.
+        also measured against its own gradient. And far out, a tiny slope may still be worth much.
         """
         model, point = iterate.model, iterate.model.point
         violation = model.kkt.violation
         if self.options.feasibility_tol is None:
             violation = max(violation, max_norm(model.weights * model.excess) / point.size)
-        reachable = max(self.optimality_aim * self.gradient_size(iterate), 4 * point.gradient_error)
+        size = self.gradient_size(iterate)
+        if self.options.optimality_tol is None:
+            size = min(size, FAR * max(size, abs(point.f)) / point.size)
+        reachable = max(self.optimality_aim * size, 4 * point.gradient_error)
         return max(model.kkt.optimality / reachable, violation / self.feasibility_aim)

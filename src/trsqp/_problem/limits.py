@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array, at_least, clip, convert, is_single, namespace, to_host
+from trsqp._arrays import Array, at_least, clip, convert, epsilon, is_single, namespace, to_host
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,12 @@ class Limits:
         return Limits(self.lower - slack, self.upper + slack, ranges, self.is_free)
 
     def room(self, values: Array, direction: Array) -> Array:
-        """How far each value is from the limit that the sign of `direction` points at."""
+        """How far each value is from the limit that the sign of `direction` points at.
+
+        Within a few units in the last place it is on the limit: a barrier can get no nearer.
+        """
         room = namespace(values).where(direction > 0, self.upper - values, values - self.lower)
-        return at_least(room, 0.0)
+        return at_least(room - 4 * epsilon(values) * abs(values), 0.0)
 
     def excess(self, values: Array) -> Array:
         """How far each value lies above its upper limit (positive) or below its lower one."""

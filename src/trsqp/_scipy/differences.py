@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from trsqp._arrays import max_norm
 from trsqp._cached import cached_property
 from trsqp._linalg.colouring import greedy_colours
 from trsqp._linalg.matrices import Matrix
@@ -25,6 +26,7 @@ class Differences:
     scheme: str
     lower: Vector
     upper: Vector
+    start_size: float = 1.0
     relative_step: Any = None
     pattern: sparse.csc_array | None = None
     map: Callable[[Function, Iterable[Vector]], Iterable[Any]] = map
@@ -33,8 +35,13 @@ class Differences:
         return self.scheme == "2-point" and not precise
 
     def error(self, precise: bool, eps: float) -> float:
-        """The round-off in a derivative, relative to the function's value."""
+        """The round-off in a derivative, relative to the function's value over the sizes of x."""
         return 0.0 if self.scheme == "cs" else eps / float(np.min(self._relative(precise, eps)))
+
+    def sizes(self, x: Vector) -> Vector:
+        """What the steps are relative to. A small entry counts as 1, unless all have been tiny."""
+        largest = max(self.start_size or 1.0, max_norm(x))
+        return np.maximum(abs(x), min(1.0, max(1e-3, 1e3 * largest)))
 
     def _relative(self, precise: bool, eps: float) -> Any:
         if self.relative_step is not None:
@@ -47,9 +54,8 @@ class Differences:
         if self.pattern is None:
             cure = "Give its sparsity pattern as finite_diff_jac_sparsity, or a sparse jac."
             require_room("a Jacobian by finite differences", (value.size, x.size), cure)
-        step = self._relative(precise, eps) * np.maximum(
-            abs(x), np.minimum(1, self.upper - self.lower)
-        )
+        widths = np.maximum(abs(x), self.upper - self.lower)
+        step = self._relative(precise, eps) * np.minimum(self.sizes(x), widths)
         if self.scheme == "cs":
             step = np.where(self.lower < self.upper, step, 0.0)
             return self._matrix(self._quotients(function, x, 1j * step, 0 * value), x)

@@ -71,22 +71,22 @@ class ScipyProblem(Approximate):
         first, *others = self._blocks
         gradient = first[0] if is_dense(first) else first.T @ np.ones(1, x.dtype)
         jacobian = self._formatted(stack_rows(others)) if others else np.zeros((0, x.size), x.dtype)
-        errors, is_rough = [0.0] * (1 + len(self._all)), False
-        for i, term in enumerate(self._all):
-            if isinstance(term.derivative, Differences):
-                errors[i] = term.derivative.error(precise, term.eps)
-                is_rough = is_rough or term.derivative.is_rough(precise)
-        gradient_error = errors[0] and errors[0] * abs(values.f) / max(1.0, abs(x).min())
-        return Point(
-            x,
-            values.f,
-            values.c,
-            gradient,
-            jacobian,
-            gradient_error,
-            10 * max(errors[1:]),
-            is_rough,
-        )
+        return Point(x, values.f, values.c, gradient, jacobian, *self._errors(values, precise))
+
+    def _errors(self, values: Values, precise: bool) -> tuple[float, float, bool]:
+        """The last fields of a `Point`."""
+        gradient_error, jacobian_error, is_rough = 0.0, 0.0, False
+        for term in self._all:
+            if isinstance(differences := term.derivative, Differences):
+                error = differences.error(precise, term.eps)
+                is_rough = is_rough or differences.is_rough(precise)
+                if term is self.cost:
+                    gradient_error = (
+                        error * abs(values.f) / float(differences.sizes(values.x).min())
+                    )
+                else:  # a row's terms are larger than its value, which is near zero
+                    jacobian_error = max(jacobian_error, 10 * error)
+        return gradient_error, jacobian_error, is_rough
 
     def _formatted(self, jacobian: Matrix) -> Matrix:
         if self._sparse_jacobian and is_dense(jacobian):
