@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from core.problems import CurvedValley, Sphere, Valley, problem
-from trsqp import Options, Solver, Status
+from trsqp import Options, Solver, Status, solve
 
 
 def sparse_valley():
@@ -128,3 +128,29 @@ def test_another_problems_checkpoint(saved):
         Solver(Valley(3)).load(saved)
     with pytest.raises(ValueError, match="holds 3 variables"):
         Solver(Sphere(4)).load(saved, like=np.ones(4))
+
+
+def test_a_run_ended_by_any_limit_goes_on_as_if_unbroken(tmp_path):
+    p, statuses = Valley(10), set()
+    unbroken = solve(p, p.x0)
+    for limit in range(unbroken.nit - 4, unbroken.nit):
+        limited = Solver(p, options=Options(max_iterations=limit))
+        state = limited.init(p.x0)
+        while state.status is None:
+            state = limited.step(state)
+        state.save(tmp_path / "run")
+        statuses.add(state.status)
+        assert limited.load(tmp_path / "run").status is state.status
+        for resumed in (state, Solver(p).load(tmp_path / "run")):
+            assert untimed(Solver(p).run(resumed)) == untimed(unbroken)
+    assert statuses == {Status.ITERATION_LIMIT, Status.SUCCESS}
+
+
+def test_a_success_does_not_carry_over_to_a_tighter_tolerance():
+    p = Valley()
+    loose = Solver(p, options=Options(optimality_tol=1e-1, feasibility_tol=1e-1))
+    state = loose.init(p.x0)
+    while state.status is None:
+        state = loose.step(state)
+    assert not Solver(p).result(state).success
+    assert Solver(p).run(state).optimality <= 1e-6 < state.optimality

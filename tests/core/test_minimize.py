@@ -207,3 +207,10 @@ def test_framework_arrays_need_derivatives_or_the_adapter(make, adapter):
         return 2 * (x - 1)
 
     assert_allclose(trsqp.minimize(lambda x: ((x - 1) ** 2).sum(), x0, jac=jac).x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("calls", range(6))
+def test_stop_iteration_from_a_function_is_an_exception_like_any_other(calls):
+    budget = iter(range(calls))
+    with pytest.raises(StopIteration):
+        trsqp.minimize(f, [1, 0, 0], constraints={"type": "eq", "fun": lambda x: next(budget)})

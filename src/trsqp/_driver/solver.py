@@ -79,7 +79,7 @@ class Solver:
         return self._limited(State(status, iterate, History(record), evaluator.counts))
 
     def step(self, state: State) -> State:
-        """One iteration. A state that has ended comes back as it is, unless a limit was lifted."""
+        """One iteration. A state that has ended, under these options too, comes back as it is."""
         state = self._limited(state)
         if state.status is not None:
             return state
@@ -116,27 +116,36 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The result at any state. One that is still running counts as stopped by the caller."""
-        status = Status.CALLBACK if state.status is None else state.status
+        if state.status is Status.SUCCESS:
+            state = self._limited(state)
         tolerances = Tolerances.of(self._options, state._iterate.model.weights)
-        return result_of(state, status, tolerances)
+        return result_of(state, state.status or Status.CALLBACK, tolerances)
 
     def load(self, path: str | os.PathLike[str], *, like: Array = None) -> State:
         """The state that `State.save` wrote. Arrays are NumPy's, or of the same kind as `like`."""
         with np.errstate(all="ignore"):
-            return State(*checkpoint.load(path, self._problem, self._options, like))
+            return self._limited(State(*checkpoint.load(path, self._problem, self._options, like)))
 
     def _limited(self, state: State) -> State:
-        """The state under this solver's limits, which may differ from those it was made under."""
-        if state.status is not None and state.status not in INTERRUPTIONS:
+        """The state under this solver's options, which may differ from those it was made under."""
+        options, model, status = self._options, state._iterate.model, state.status
+
+        def passes() -> bool:
+            return Tolerances.of(options, model.weights).passes(model)
+
+        is_void = status is Status.SUCCESS and (state._is_unpolished or not passes())
+        if not (status is None or status in INTERRUPTIONS or is_void):
             return state
-        options, model, status = self._options, state._iterate.model, None
+        status = None
         if state.nit >= options.max_iterations:
             status = Status.ITERATION_LIMIT
         elif state.record.seconds >= (options.max_seconds or math.inf):
             status = Status.TIME_LIMIT
-        if status is not None and Tolerances.of(options, model.weights).passes(model):
-            status = Status.SUCCESS  # only the polishing was cut short
-        return state if status is state.status else replace(state, status=status)
+        if is_unpolished := status is not None and passes():
+            status = Status.SUCCESS
+        if status is state.status:
+            return state
+        return replace(state, status=status, _is_unpolished=is_unpolished)
 
 
 def _experience(warm_start: Any) -> Experience | None:

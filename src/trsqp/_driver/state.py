@@ -23,6 +23,7 @@ class State:
     _iterate: Iterate
     _history: History
     _counts: Counts
+    _is_unpolished: bool = False  # the test passes, but only a limit ended the solve
 
     @property
     def record(self) -> Iteration:
@@ -55,7 +56,8 @@ class State:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for `Solver.load`. The file is replaced whole or not at all."""
-        checkpoint.save(path, self.status, self._iterate, self._history, self._counts)
+        status = None if self._is_unpolished else self.status
+        checkpoint.save(path, status, self._iterate, self._history, self._counts)
 
     def __repr__(self) -> str:
         status = "running" if self.status is None else self.status.name

@@ -43,22 +43,17 @@ class Factoriser:
 
     def __init__(self) -> None:
         self._grams = SparseGrams()
-        self._latest: Factorisation | None = None
-        self._is_tall = False
+        self._latest: tuple[Factorisation, bool] | None = None
 
     def __call__(self, matrix: Matrix, accuracy: float = 0.0, fit: bool = False) -> Factorisation:
         """`accuracy` is the relative error of the entries, where it is more than round-off.
 
         A `fit` takes least-squares steps only, and so needs no accurate projection.
         """
-        is_tall = matrix.shape[0] > matrix.shape[1] and fit
-        if (
-            self._latest is None
-            or is_tall != self._is_tall
-            or not equal(matrix, self._latest.matrix)
-        ):
-            self._latest, self._is_tall = self._factorise(matrix, accuracy, is_tall), is_tall
-        return self._latest
+        is_tall, latest = fit and matrix.shape[0] > matrix.shape[1], self._latest
+        if latest is None or latest[1] != is_tall or not equal(matrix, latest[0].matrix):
+            self._latest = latest = self._factorise(matrix, accuracy, is_tall), is_tall
+        return latest[0]
 
     def _factorise(self, matrix: Matrix, accuracy: float, is_tall: bool) -> Factorisation:
         m, n = matrix.shape

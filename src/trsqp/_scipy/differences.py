@@ -19,6 +19,11 @@ Vector = np.ndarray
 Function = Callable[[Vector], Any]
 
 
+def in_turn(function: Function, points: Iterable[Vector]) -> list[Any]:
+    """Not `map`, which would take a StopIteration from the function for the end of the points."""
+    return [function(point) for point in points]
+
+
 @dataclass(frozen=True)
 class Differences:
     """A "2-point" scheme turns into "3-point" when precision is asked for."""
@@ -29,7 +34,7 @@ class Differences:
     start_size: float = 1.0
     relative_step: Any = None
     pattern: sparse.csc_array | None = None
-    map: Callable[[Function, Iterable[Vector]], Iterable[Any]] = map
+    map: Callable[[Function, Iterable[Vector]], Iterable[Any]] = in_turn
 
     def is_rough(self, precise: bool) -> bool:
         return self.scheme == "2-point" and not precise

@@ -16,7 +16,7 @@ from trsqp._driver.state import State
 from trsqp._problem.checks import as_start
 from trsqp._problem.derivative_check import check_derivatives
 from trsqp._scipy.arguments import Reader, read_bounds
-from trsqp._scipy.differences import Differences
+from trsqp._scipy.differences import Differences, in_turn
 from trsqp._scipy.options import read_options
 from trsqp._scipy.problem import ScipyProblem
 from trsqp._scipy.result import report
@@ -95,7 +95,7 @@ def scipy_method(
 @contextmanager
 def _mapper(workers: Any) -> Iterator[Any]:
     if workers is None or workers == 1 or callable(workers):
-        yield workers if callable(workers) else map
+        yield workers if callable(workers) else in_turn
     else:
         with multiprocessing.Pool(None if workers == -1 else workers) as pool:
             yield pool.map

@@ -42,7 +42,7 @@ class ScipyProblem(Approximate):
         return as_scalar("the objective", self.cost.evaluate(x))
 
     def constraints(self, x: Vector) -> Vector:
-        return np.concatenate([x[:0], *(term.values(x) for term in self.terms)])
+        return np.concatenate([x[:0], *[term.values(x) for term in self.terms]])
 
     def gradient(self, x: Vector) -> Vector:
         return self._linearised(x).gradient

@@ -77,10 +77,8 @@ class NormalProblem:
                 break
             is_free = (box.lower < p) & (p < box.upper)
             factor = factorise(only_columns(self._factor.matrix, is_free, p), fit=True)
-            face, room = (
-                NormalProblem(factor, residual, self._may_damp),
-                Box(box.lower - p, box.upper - p),
-            )
+            face = NormalProblem(factor, residual, self._may_damp)
+            room = Box(box.lower - p, box.upper - p)
             onward = face.confine(face.solve(rest, 0.0).v, room, rest)
             p = box.clip(p + namespace(p).where(is_free, onward, 0.0))
         return p
