@@ -12,7 +12,7 @@ from trsqp_pinn._campaign import Outcome, run_all
 from trsqp_pinn._catalogue import BUILT_IN, Job
 from trsqp_pinn._display import progress_display
 from trsqp_pinn._experiments import EXPERIMENTS, PROBLEMS, Experiment
-from trsqp_pinn._run import FIGURE, is_resumable, run, title
+from trsqp_pinn._run import FIGURE, METRICS, is_resumable, run, title
 from trsqp_pinn._settings import BackendName, Hessian, Method, Objective, Settings
 from trsqp_pinn._study import Study
 
@@ -173,6 +173,8 @@ for _name, _experiment in EXPERIMENTS.items():
 
 
 def _conduct(study: Study, out: Path, workers: int, scheduler: str | None) -> None:
+    if (out / METRICS).exists():
+        raise FileExistsError(f"{out} holds a run of train; choose another --out")
     cells = study.jobs()
 
     def report(job: Job, outcome: Outcome, remaining: int) -> None:

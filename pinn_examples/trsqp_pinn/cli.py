@@ -8,6 +8,8 @@ def main() -> None:
         from trsqp_pinn._commands import execute
     except ModuleNotFoundError as error:
         sys.exit(f"error: trsqp-pinn needs {error.name}: install the extra, trsqp[pinn]")
+    except KeyboardInterrupt:  # the imports take seconds
+        sys.exit(130)
     sys.exit(execute(sys.argv[1:]))
 
 

@@ -52,6 +52,7 @@ def test_a_run_writes_its_results_and_never_overwrites_unasked(tmp_path, capsys)
     before = (tmp_path / "metrics.json").read_bytes()
     assert command(line, tmp_path) == 2
     assert "holds a finished run" in capsys.readouterr().err
+    assert command("experiment depth", tmp_path) == 2
     assert (tmp_path / "metrics.json").read_bytes() == before
 
 

@@ -1,5 +1,6 @@
 import csv
 import os
+import socket
 
 import pytest
 from distributed import LocalCluster
@@ -62,6 +63,16 @@ def test_on_a_dask_cluster(threads, tmp_path):
         assert execute([*line.split(), "--out", str(tmp_path)]) == 0
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) > 0
     assert [row["iterations"] for row in rows(tmp_path)] == ["3"]
+
+
+def test_a_scheduler_that_does_not_answer_gets_one_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_campaign, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert execute(["experiment", "depth", "--scheduler", address, "--out", str(tmp_path)]) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert f"no Dask scheduler answers at {address}" in line
 
 
 def test_a_worker_that_dies_loses_no_other_run(tmp_path, monkeypatch):

@@ -27,8 +27,9 @@ def periodic_solution(
         for nodes in RESOLUTIONS:
             x = np.linspace(0, 2 * math.pi, nodes + 1)
             t = np.linspace(0, 1, nodes + 1) ** 2  # the start is the fastest part
-            once, twice = (strang(initial(x[:-1]), t, alpha, tau, k * SUBSTEPS) for k in (1, 2))
-            u = (4 * twice - once) / 3  # Richardson's extrapolation, of fourth order
+            with np.errstate(all="ignore"):  # too coarse a grid can blow up
+                once, twice = (strang(initial(x[:-1]), t, alpha, tau, k * SUBSTEPS) for k in (1, 2))
+                u = (4 * twice - once) / 3  # Richardson's extrapolation, of fourth order
             u = np.concatenate([u, u[:, :1]], axis=1)
             if coarse and np.abs(coarse(_pairs(x, t[:, None])) - u).max() < TOLERANCE:
                 return _spline(x, t, u)
@@ -58,8 +59,8 @@ def strang(u: np.ndarray, times: np.ndarray, alpha: float, tau: float, substeps:
 
 
 def _spline(x: np.ndarray, t: np.ndarray, u: np.ndarray) -> NdBSpline:
-    along_t = make_interp_spline(t, u, DEGREE)
-    along_x = make_interp_spline(x, along_t.c.T, DEGREE)
+    along_t = make_interp_spline(t, u, DEGREE, check_finite=False)
+    along_x = make_interp_spline(x, along_t.c.T, DEGREE, check_finite=False)
     return NdBSpline((along_x.t, along_t.t), along_x.c, DEGREE)
 
 
