@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
+from operator import itemgetter
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -22,6 +23,7 @@ import trsqp
 from large_problems import PROBLEMS
 from trsqp._linalg import cholesky, factorisation, sparse_cholesky
 
+LONG_RUN = 20  # seconds; such a run is not repeated
 FUNCTIONS = ("f", "grad", "hess", "c", "jac", "c_hess")
 FACTORISING = (
     (factorisation.Factoriser, "_factorise"),
@@ -109,18 +111,29 @@ def measure(p: SimpleNamespace, solver: str) -> dict:
     return row | shares | {"solved": bool(violation <= 1e-6 and kkt <= 1e-5)}
 
 
+def fastest(p: SimpleNamespace, solvers: list[str], repeats: int) -> dict[str, dict]:
+    """The solvers take turns, so that a busy spell on the machine slows them alike."""
+    runs = {solver: [] for solver in solvers}
+    for _ in range(repeats):
+        for solver, own in runs.items():
+            if not own or own[0]["seconds"] < LONG_RUN:
+                own.append(measure(p, solver))
+    return {solver: min(own, key=itemgetter("seconds")) for solver, own in runs.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", choices=PROBLEMS)
     parser.add_argument("sizes", type=int, nargs="+", help="about this many variables")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--repeats", type=int, default=3, help="the fastest run counts")
     parser.add_argument("--json", help="write every run's row to this file")
     arguments = parser.parse_args()
     make, rows = PROBLEMS[arguments.problem], []
     for solver in arguments.solvers:
         SOLVERS[solver](make(60))  # imports and warm-up
-        for n in arguments.sizes:
-            row = measure(make(n), solver)
+    for n in arguments.sizes:
+        for solver, row in fastest(make(n), arguments.solvers, arguments.repeats).items():
             print(f"{solver:13}{n:8}", *(f" {k} {v:.6g}" for k, v in row.items()), flush=True)
             rows.append({"problem": arguments.problem, "solver": solver, "n": n} | row)
     if arguments.json:

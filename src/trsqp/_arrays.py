@@ -11,6 +11,8 @@ from array_api_compat import array_namespace, device, is_torch_array
 
 Array: TypeAlias = Any  # a NumPy, JAX or PyTorch array, or any other that follows the standard
 
+PIECE = 8192  # OpenBLAS takes a dot product of up to 10,000 entries on one thread
+
 
 def namespace(array: Array) -> Any:
     # NumPy 2 follows the standard itself, and the wrappers cost as much as a small operation.
@@ -74,7 +76,15 @@ def is_single(array: Array) -> bool:
 
 
 def dot(u: Array, v: Array) -> float:
-    return float(u.dot(v) if type(u) is np.ndarray else u @ v)  # dot has half the overhead
+    if type(u) is not np.ndarray:
+        return float(u @ v)
+    if u.size <= PIECE:
+        return float(u.dot(v))  # half the overhead of @
+    # In one piece it would wake NumPy's BLAS threads, which then spin on the cores that SciPy's
+    # threads or the user's framework need.
+    odd = u.size % PIECE
+    pieces = np.vecdot(u[odd:].reshape(-1, PIECE), v[odd:].reshape(-1, PIECE))
+    return float(u[:odd].dot(v[:odd]) + pieces.sum())
 
 
 def norm(v: Array) -> float:

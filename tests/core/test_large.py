@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu, spsolve
 
 import trsqp
 from core.problems import Sphere, problem
+from trsqp._arrays import PIECE, dot
 from trsqp._linalg.factorisation import Factoriser
 
 
@@ -161,3 +162,8 @@ def test_dense_rows_repeated_until_they_outnumber_the_variables(copies):
         lambda x: np.tile(p.jacobian(x), (copies, 1)),
     )
     assert_kkt(repeated, trsqp.solve(repeated, p.x0))
+
+
+@pytest.mark.parametrize("n", [PIECE, PIECE + 1, 2 * PIECE, 3 * PIECE - 1])
+def test_a_long_dot_product_counts_each_entry_once(n):
+    assert dot(np.arange(1.0, n + 1), np.ones(2 * n)[::2]) == n * (n + 1) / 2

@@ -20,5 +20,5 @@ def damped(s: Array, y: Array, bs: Array) -> Array:
 
 
 def is_safe_divisor(s: Array, v: Array) -> bool:
-    """Whether v vᵀ / (s · v) is well defined (Nocedal and Wright 2006, equation 6.26)."""
+    """Whether v vᵀ / (s · v) is well defined (Nocedal and Wright 2006)."""
     return math.inf > abs(dot(s, v)) > math.sqrt(epsilon(s)) * norm(s) * norm(v)

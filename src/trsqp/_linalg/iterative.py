@@ -38,7 +38,7 @@ def _unchanged(v: Array) -> Array:
 def _cgls(matrix: Operator, offset: Array, weigh: Map, precondition: Map) -> tuple[Array, Array]:
     """The u that minimises r · weigh(r) for r = offset + matrix @ u, and that r.
 
-    The tests are those of Paige and Saunders (1982, section 6): a small residual, or one that
+    The tests are those of Paige and Saunders (1982): a small residual, or one that
     is nearly orthogonal to the columns. The second also ends singular and inconsistent systems.
     """
     transpose, tolerance = matrix.T, (100 * epsilon(offset)) ** 2

@@ -104,7 +104,7 @@ class NormalEquations:
         return -step, dot(step, self._transpose @ solve(y))
 
     def damping_for(self, residual: Array, radius: float, guess: float) -> float | None:
-        """Newton's method on the secular equation, inside a bracket (Moré 1978, section 5)."""
+        """Newton's method on the secular equation, inside a bracket (Moré 1978)."""
         residual = residual.astype(float)
         low, high = EPS * self._scale, norm(self._transpose @ residual) / radius
         damping = guess

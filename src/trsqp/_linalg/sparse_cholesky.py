@@ -12,14 +12,15 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
-from trsqp._arrays import noise
+from trsqp._arrays import dot, noise
 from trsqp._linalg.bordered import BorderedGram, find_border
 from trsqp._linalg.cholesky import Gram, Solve
 from trsqp._linalg.matrices import Matrix, same_pattern
 from trsqp._linalg.memory import require_room
 
-BAND_FILL = 40  # the band may hold this many times the entries of the matrix's triangle
+BAND_FILL = 20  # the band may hold this many times the entries of the matrix's triangle
 SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+PANEL = 10  # columns that SuperLU updates at once; its default suits larger supernodes
 
 
 class Band(NamedTuple):
@@ -112,17 +113,16 @@ class SupernodalGram:
 
     def factorise(self, shift: float, least_pivot: float) -> Solve | None:
         m = self.diagonal.size
+        shifted = self._ordered + shift * sparse.eye_array(m, format="csc")
         try:
-            factor = splu(
-                self._ordered + shift * sparse.eye_array(m, format="csc"), "NATURAL", **SYMMETRIC
-            )
+            factor = splu(shifted, "NATURAL", panel_size=PANEL, **SYMMETRIC)
         except RuntimeError:  # an exactly zero pivot
             return None
         # Reading the pivots would copy the factor. A tiny one shows in any solve: the Rayleigh
         # quotient of the solution is near the least eigenvalue.
         probe = noise(m, 0, self.diagonal)
         image = factor.solve(probe)
-        if not probe @ image > least_pivot * (image * self.diagonal[self._order]) @ image:
+        if not dot(probe, image) > least_pivot * dot(image * self.diagonal[self._order], image):
             return None
         return _reordered(factor.solve, self._order)
 

@@ -113,7 +113,7 @@ class BarrierModel(Model):
     def lowered(self, least: float, insist: bool) -> Self:
         """With μ lowered for as long as this point nearly solves the barrier problem.
 
-        The rule is that of Wächter and Biegler (2006, equation 7). With few limits a point may
+        The rule is that of Wächter and Biegler (2006). With few limits a point may
         stray further from the central path, since it cannot jam against one after another.
         """
         barrier = self.barrier

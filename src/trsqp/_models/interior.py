@@ -60,7 +60,7 @@ def has_interior(lower: Array, upper: Array) -> Array:
 
 
 def inner_limits(lower: Array, upper: Array, margin: float) -> tuple[Array, Array]:
-    """The limits, moved inwards by a relative margin (Wächter and Biegler 2006, section 3.6)."""
+    """The limits, moved inwards by a relative margin (Wächter and Biegler 2006)."""
     xp, movable = namespace(lower), has_interior(lower, upper)
     tiny = xp.finfo(lower.dtype).smallest_normal ** 0.4
 

@@ -11,7 +11,7 @@ LAG = 100.0  # how far a row's gradient shrinks before its weight follows
 def row_weights(point: Point, rows: Limits, previous: Array | None) -> Array:
     """About the reciprocal of each row's length, so that a weighted residual is a distance.
 
-    Weights fall at once and rise reluctantly, as in Moré (1978, section 6): a merit function
+    Weights fall at once and rise reluctantly, as in Moré (1978): a merit function
     that changes at every point cannot prevent a cycle.
     """
     xp = namespace(point.x)
