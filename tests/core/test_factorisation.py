@@ -133,3 +133,23 @@ def test_a_tall_fit_gives_the_least_squares_steps(kind, gram, rng):
     assert_allclose(factor.least_squares(residual), -np.linalg.lstsq(a, residual)[0], rtol=1e-7)
     damped = factor.least_squares(residual, 0.1)
     assert_allclose(a.T @ (residual + a @ damped), -0.1 * damped, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
+)
+@given(generators)
+def test_a_long_column_does_not_hide_the_others_when_rank_is_lost(kind, gram, rng):
+    basis, residual = np.linalg.qr(rng.normal(size=(12, 5)))[0], rng.normal(size=12)
+    a = np.c_[basis, basis[:, 0], 1e8 * basis[:, 1], np.zeros(12)]
+    step = TallNormalEquations(kind(a), gram).least_squares(residual)
+    assert_allclose(a @ step, -basis @ (residual @ basis), atol=1e-6)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_each_diagonal_entry_may_have_its_own_shift(pattern):
+    rng = np.random.default_rng(0)
+    a = PATTERNS[pattern][0](rng)
+    shifts, b = rng.random((2, len(a)))
+    y = sparse_cholesky.SparseGrams()(sparse.csr_array(a)).factorise(shifts, 0.0)(b)
+    assert_allclose(a @ (y @ a) + shifts * y, b, atol=1e-10)

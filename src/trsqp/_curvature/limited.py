@@ -89,11 +89,11 @@ class LimitedCurvature:
         ss, sy = self.products[::2, ::2], self.products[::2, 1::2]
         below, eye = np.tril(sy, -1), np.eye(len(self.products))
         steps, changes = eye[::2], eye[1::2]
-        if self.update == "sr1":  # equation 5.2
+        if self.update == "sr1":
             basis = changes - self.scale * steps
             kernel = np.diag(sy.diagonal()) + below + below.T - self.scale * ss
             solved = np.linalg.pinv(kernel, epsilon(self.pairs), hermitian=True) @ basis
-        else:  # equation 3.22, with the block of the yᵢ eliminated
+        else:  # with the block of the yᵢ eliminated
             ratios = below / sy.diagonal()
             reduced = self.scale * steps + ratios @ changes
             kernel = self.scale * ss + ratios @ below.T

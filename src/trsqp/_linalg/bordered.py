@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from trsqp._linalg.cholesky import Gram, Solve
+from trsqp._linalg.cholesky import Gram, Shift, Solve
 from trsqp._linalg.matrices import Matrix
 
 FEW = 200
@@ -53,17 +53,17 @@ class BorderedGram:
         self._corner = np.block([[(r @ r.T).toarray(), e], [e.T, -np.eye(e.shape[1])]])
         self.diagonal = matrix.power(2).sum(axis=1)
 
-    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+    def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
         rows, count = self._rows, int(self._rows.sum())
-        spare = self._corner.shape[0] - count
+        spare, shifts = self._corner.shape[0] - count, np.broadcast_to(shift, rows.shape)
         # S may lose rank where A does not. Refinement then removes the shift's effect.
-        core = self._core.factorise(shift, BORDER_PIVOT if spare else least_pivot)
+        core = self._core.factorise(shifts[~rows], BORDER_PIVOT if spare else least_pivot)
         if core is None and spare:
-            core = self._core.factorise(shift + BORDER_PIVOT * self.diagonal.max(), 0.0)
+            core = self._core.factorise(shifts[~rows] + BORDER_PIVOT * self.diagonal.max(), 0.0)
         if core is None:
             return None
         solved = core(self._border)
-        schur = self._corner - self._border.T @ solved + np.diag([shift] * count + [0.0] * spare)
+        schur = self._corner - self._border.T @ solved + np.diag(np.pad(shifts[rows], (0, spare)))
         try:
             inverse = np.linalg.inv(schur)
         except np.linalg.LinAlgError:

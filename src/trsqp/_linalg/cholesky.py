@@ -9,12 +9,13 @@ from scipy.linalg.blas import dtrsv
 from trsqp._linalg.memory import require_room
 
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
+Shift: TypeAlias = float | np.ndarray  # of the diagonal: one for all entries, or one for each
 
 
 class Gram(Protocol):
     diagonal: np.ndarray
 
-    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+    def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
         """None unless each pivot is above `least_pivot` times its diagonal entry."""
 
 
@@ -25,7 +26,7 @@ class DenseGram:
         self._product = matrix @ matrix.T
         self.diagonal = self._product.diagonal().copy()
 
-    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+    def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
         np.fill_diagonal(self._product, self.diagonal + shift)
         try:
             upper = np.linalg.cholesky(self._product.T).T

@@ -11,7 +11,7 @@ import numpy as np
 
 from trsqp._arrays import Array, dot, norm
 from trsqp._cached import cached_property
-from trsqp._linalg.cholesky import Gram, Solve
+from trsqp._linalg.cholesky import Gram, Shift, Solve
 from trsqp._linalg.matrices import Matrix
 
 EPS = float(np.finfo(float).eps)
@@ -37,13 +37,21 @@ class NormalEquations:
     def _gram_of(self) -> Matrix:
         return self._a
 
+    @property
+    def _unit(self) -> float:
+        """The diagonal entry beside which a shift counts as tiny."""
+        return self._scale
+
+    def _spread(self, shift: float) -> Shift:
+        return shift
+
     @cached_property
     def _undamped(self) -> Solve:
         solve = self._gram.factorise(0.0, RANK_LOSS_SHIFT)
-        return solve or self._shifted(RANK_LOSS_SHIFT * self._scale)
+        return solve or self._shifted(RANK_LOSS_SHIFT * self._unit)
 
     def _shifted(self, shift: float) -> Solve:
-        while (solve := self._gram.factorise(shift, 0.0)) is None:
+        while (solve := self._gram.factorise(self._spread(shift), 0.0)) is None:
             if not shift < self._scale:
                 return np.zeros_like  # the entries overflowed: no step is better than a NaN
             shift = 10 * max(shift, EPS * self._scale)
@@ -106,7 +114,7 @@ class NormalEquations:
     def damping_for(self, residual: Array, radius: float, guess: float) -> float | None:
         """Newton's method on the secular equation, inside a bracket (Moré 1978)."""
         residual = residual.astype(float)
-        low, high = EPS * self._scale, norm(self._transpose @ residual) / radius
+        low, high = EPS * self._unit, norm(self._transpose @ residual) / radius
         damping = guess
         for _ in range(DAMPING_TRIALS):
             if not low < damping < high:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from trsqp._arrays import dot, noise
 from trsqp._linalg.bordered import BorderedGram, find_border
-from trsqp._linalg.cholesky import Gram, Solve
+from trsqp._linalg.cholesky import Gram, Shift, Solve
 from trsqp._linalg.matrices import Matrix, same_pattern
 from trsqp._linalg.memory import require_room
 
@@ -94,11 +94,11 @@ class BandedGram:
         self._data, self._order, self._band = product.data, order, band
         self.diagonal = product.diagonal()
 
-    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+    def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
         (width, kept, places), order = self._band, self._order
         band = np.zeros((order.size, width))
         band.ravel()[places] = self._data[kept]
-        band[:, 0] += shift
+        band[:, 0] += np.broadcast_to(shift, order.shape)[order]
         floor = least_pivot * band[:, 0]
         lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         if failed or not (lower[0] ** 2 > floor).all():
@@ -111,9 +111,10 @@ class SupernodalGram:
         self._ordered, self._order = product[order][:, order].T, order
         self.diagonal = product.diagonal()
 
-    def factorise(self, shift: float, least_pivot: float) -> Solve | None:
+    def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
         m = self.diagonal.size
-        shifted = self._ordered + shift * sparse.eye_array(m, format="csc")
+        shifts = np.broadcast_to(shift, m)[self._order]
+        shifted = self._ordered + sparse.diags_array(shifts, format="csc")
         try:
             factor = splu(shifted, "NATURAL", panel_size=PANEL, **SYMMETRIC)
         except RuntimeError:  # an exactly zero pivot
