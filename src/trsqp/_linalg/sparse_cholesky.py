@@ -25,8 +25,7 @@ PANEL = 10  # columns that SuperLU updates at once; its default suits larger sup
 
 class Band(NamedTuple):
     width: int
-    kept: np.ndarray  # the entries in the lower triangle
-    places: np.ndarray  # and where they go in LAPACK's band storage
+    places: np.ndarray  # of the entries in LAPACK's band storage; mirror images share theirs
 
 
 class Analysis(NamedTuple):
@@ -69,15 +68,15 @@ def _analyse(product: Matrix) -> Analysis:
 
 def _band(product: Matrix, order: np.ndarray) -> Band | None:
     """None if the band is mostly empty."""
-    place = np.empty_like(order)
-    place[order] = np.arange(order.size)
-    columns = place[product.indices]
-    depth = np.repeat(place, np.diff(product.indptr)) - columns
+    m = order.size
+    place = np.empty(m, np.int32)  # with millions of entries, memory traffic is the cost
+    place[order] = np.arange(m)
+    rows, columns = np.repeat(place, np.diff(product.indptr)), place[product.indices]
+    depth = abs(rows - columns)
     width = int(depth.max(initial=0)) + 1
-    kept = np.flatnonzero(depth >= 0)
-    if width * order.size > BAND_FILL * max(kept.size, order.size):
+    if width * m > BAND_FILL * max((product.nnz + m) // 2, m):
         return None
-    return Band(width, kept, columns[kept] * width + depth[kept])
+    return Band(width, np.minimum(rows, columns).astype(np.intp) * width + depth)
 
 
 def _reordered(solve: Solve, order: np.ndarray) -> Solve:
@@ -95,9 +94,9 @@ class BandedGram:
         self.diagonal = product.diagonal()
 
     def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
-        (width, kept, places), order = self._band, self._order
+        (width, places), order = self._band, self._order
         band = np.zeros((order.size, width))
-        band.ravel()[places] = self._data[kept]
+        band.ravel()[places] = self._data
         band[:, 0] += np.broadcast_to(shift, order.shape)[order]
         floor = least_pivot * band[:, 0]
         lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
