@@ -1,6 +1,6 @@
 """Whole `trsqp-pinn train` commands on their defaults: error, wall time and peak memory.
 
-    python benchmarks/pinn.py headline   # three seeds of five runs, about 15 minutes
+    python benchmarks/pinn.py headline   # three seeds of five runs, about 10 minutes
     python benchmarks/pinn.py authors    # each run that Cheng and Na stored, about 15 minutes
     python benchmarks/pinn.py examples   # Burgers, Poisson and the inverse problem
 

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 import trsqp
 from trsqp_pinn import Settings
@@ -56,7 +57,8 @@ def main():
             options = trsqp.Options(
                 hessian=hessian, memory=settings.memory, max_iterations=WARM_UP + MEASURED
             )
-            trsqp.solve(problem, x0, options=options, callback=callback)
+            with threadpool_limits(1, "blas"):  # as `train` does
+                trsqp.solve(problem, x0, options=options, callback=callback)
 
         def trust_constr(callback):
             optimize.minimize(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from trsqp_pinn._progress import TRAINING, Record
@@ -38,12 +39,13 @@ def draw_run(
     shown = dict(list(axes.items())[:2])
     figure, grid = panels(len(fields), 2 if reference is None else 4, title)
     for index, (row, name) in enumerate(zip(grid, fields, strict=True)):
-        _draw_field(row[0], f"predicted {name}", shown, predicted[index])
+        scale = Normalize()  # the first field that is drawn sets it
         if reference is not None:
-            _draw_field(row[1], f"reference {name}", shown, reference[index])
+            _draw_field(row[1], f"reference {name}", shown, reference[index], norm=scale)
             error = predicted[index] - reference[index]
             size = np.abs(error).max()
             _draw_field(row[2], "error", shown, error, cmap="RdBu_r", vmin=-size, vmax=size)
+        _draw_field(row[0], f"predicted {name}", shown, predicted[index], norm=scale)
         row[-1].set_visible(index == 0)
     _draw_convergence(grid[0, -1], history)
     return figure
@@ -76,4 +78,4 @@ def _draw_convergence(panel: Axes, history: Sequence[Record]) -> None:
         panel.axvspan(0, before[-1], color="0.9", label="pretraining, warm-up")
     panel.set(title="convergence", xlabel="seconds")
     if panel.get_legend_handles_labels()[0]:
-        panel.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2)
+        panel.figure.legend(fontsize="small", loc="outside lower right", ncols=len(CURVES) + 1)
