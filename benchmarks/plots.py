@@ -11,6 +11,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import EngFormatter
 
 STYLES = {
     "trsqp": {"color": "#0072b2", "linewidth": 2.5, "zorder": 3},
@@ -65,7 +66,9 @@ def sizes(files: list[Path]) -> plt.Figure:
         for solver, runs in _grouped(rows, "solver").items():
             points = sorted((run["n"], run["seconds"]) for run in runs)
             axes.loglog(*zip(*points, strict=True), marker="o", label=solver, **STYLES[solver])
-        axes.set(title=problem, xlabel="variables")
+        axes.set(title=problem, xlabel="variables", xticks=sorted({row["n"] for row in rows}))
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
         axes.grid(alpha=0.3)
     grid[0, 0].set_ylabel("wall time, s")
