@@ -7,8 +7,7 @@ BIN = $(VENV)/bin
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/hanging_chain.py
-	$(BIN)/trsqp-pinn train transport --beta 30 --pretrain-iterations 0 --max-iterations 600 \
-		--out build/demo --overwrite
+	$(BIN)/trsqp-pinn train transport --beta 30 --labels 0 --out build/demo --overwrite
 
 # One BLAS thread for each worker: the tests' matrices are small.
 test: $(VENV)/.dev

@@ -4,17 +4,16 @@ split into the problem's functions and the solver's own work, beside SciPy's tru
     python benchmarks/pinn_iteration.py [--no-scipy]
 """
 
-import sys
+import argparse
 import time
 from functools import partial
 
 import numpy as np
 from scipy import optimize
-from threadpoolctl import threadpool_limits
 
 import trsqp
 from trsqp_pinn import Settings
-from trsqp_pinn._backend import use_backend
+from trsqp_pinn._backend import blas_threads, use_backend
 from trsqp_pinn._formulation import Formulation
 from trsqp_pinn._sampling import collocation, labels
 from trsqp_pinn.equations import transport
@@ -46,6 +45,9 @@ def report(name, problem, solve, skipped):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-scipy", action="store_true", help="leave out trust-constr")
+    arguments = parser.parse_args()
     pde, settings, rng = transport(), Settings.paper(), np.random.default_rng(0)
     with use_backend("jax") as backend:
         data = labels(pde, settings.labels, settings.noise, rng)
@@ -57,7 +59,7 @@ def main():
             options = trsqp.Options(
                 hessian=hessian, memory=settings.memory, max_iterations=WARM_UP + MEASURED
             )
-            with threadpool_limits(1, "blas"):  # as `train` does
+            with blas_threads(1):  # as `train` does
                 trsqp.solve(problem, x0, options=options, callback=callback)
 
         def trust_constr(callback):
@@ -78,7 +80,7 @@ def main():
         print("|---|---|---|---|---|")
         for hessian in ("bfgs", "sr1", "identity"):
             report(f"trsqp, {hessian}", problem, partial(ours, hessian), WARM_UP)
-        if "--no-scipy" not in sys.argv:
+        if not arguments.no_scipy:
             report("trust-constr, SR1", problem, trust_constr, 2)
 
 

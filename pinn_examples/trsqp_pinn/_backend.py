@@ -1,7 +1,7 @@
 """The few things in which JAX and PyTorch differ. Each is imported only when it is asked for."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -31,9 +31,18 @@ def use_backend(name: str) -> Iterator[Backend]:
         # PyTorch's reverse mode is the faster and the more complete.
         yield Backend(torch, trsqp_torch, lambda f, v, z: torch.func.grad(f)(z) @ v)
     else:
-        import jax
-
         import trsqp_jax
+
+        import jax  # isort: skip
 
         with jax.enable_x64(True):
             yield Backend(jax.numpy, trsqp_jax, lambda f, v, z: jax.jvp(f, (z,), (v,))[1])
+
+
+def blas_threads(count: int | None) -> AbstractContextManager[object]:
+    """At most this many. The import waits, so that a saved model loads without the extra."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ModuleNotFoundError as error:
+        raise ImportError("training needs threadpoolctl: install the extra, trsqp[pinn]") from error
+    return threadpool_limits(count, "blas")

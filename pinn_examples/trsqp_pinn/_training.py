@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import trsqp
 from trsqp_pinn import _sampling, baselines
-from trsqp_pinn._backend import use_backend
+from trsqp_pinn._backend import blas_threads, use_backend
 from trsqp_pinn._formulation import Formulation
 from trsqp_pinn._model import Model
 from trsqp_pinn._monitor import Monitor
@@ -68,7 +67,7 @@ def train(
     # But for the large factorisations of trSQP without data, BLAS threads only take cores from
     # the backend while they spin: on two cores an L-BFGS iteration took three times as long.
     threads = None if settings.method == "trsqp" and not has_data(pde, settings) else 1
-    with threadpool_limits(threads, "blas"), use_backend(settings.backend) as backend:
+    with blas_threads(threads), use_backend(settings.backend) as backend:
         formulation = Formulation(pde, settings, backend, labels, _rng(settings, WEIGHTS))
         monitor = Monitor(pde, settings, formulation, labels, directory, callback, started)
         return _Trainer(pde, settings, formulation, monitor).run()

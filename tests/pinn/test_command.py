@@ -142,3 +142,31 @@ def test_defaults_are_the_papers_until_the_labels_go():
     assert (settings.points, pde.conditions[0].order) == ((3, 2, 2), 0)
     pde, settings, _ = Job("reaction-diffusion", settings={"labels": 0}).resolve()
     assert (settings, pde.conditions[0].order) == (Settings(), 1)
+
+
+HIDE = """
+import sys
+class Hider:
+    def find_spec(name, *_):
+        if name in {}:
+            raise ModuleNotFoundError(name, name=name)
+sys.meta_path.insert(0, Hider)
+"""
+TRAIN = "from trsqp_pinn import equations, train; train(equations.poisson())"
+EXTRA = "jax torch distributed filelock joblib matplotlib rich threadpoolctl typer"
+
+
+@pytest.mark.parametrize(
+    ("missing", "program", "last_line"),
+    [
+        (EXTRA, "from trsqp_pinn.cli import main; main()", "error: trsqp-pinn needs"),
+        (EXTRA, TRAIN, "ImportError: training needs threadpoolctl"),
+        ("jax", TRAIN, "ImportError: trsqp_jax needs JAX"),
+    ],
+    ids=["command", "training", "framework"],
+)
+def test_a_missing_extra_is_named(missing, program, last_line):
+    program = HIDE.format(missing.split()) + program
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    line = ran.stderr.splitlines()[-1]
+    assert line.startswith(last_line) and "install the extra" in line
