@@ -123,9 +123,12 @@ def test_the_kkt_solve_minimises_on_the_null_space(factorise, rng):
     assert_allclose(Factoriser()(a).project(g + hessian @ t), 0, atol=1e-9)
 
 
-@pytest.mark.parametrize(
+each_gram = pytest.mark.parametrize(
     ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
 )
+
+
+@each_gram
 @given(generators)
 def test_a_tall_fit_gives_the_least_squares_steps(kind, gram, rng):
     a, residual = rng.normal(size=(12, 5)) * np.geomspace(1, 1e-6, 5), rng.normal(size=12)
@@ -135,9 +138,7 @@ def test_a_tall_fit_gives_the_least_squares_steps(kind, gram, rng):
     assert_allclose(a.T @ (residual + a @ damped), -0.1 * damped, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
-)
+@each_gram
 @given(generators)
 def test_a_long_column_does_not_hide_the_others_when_rank_is_lost(kind, gram, rng):
     basis, residual = np.linalg.qr(rng.normal(size=(12, 5)))[0], rng.normal(size=12)

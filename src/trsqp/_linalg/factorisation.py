@@ -50,7 +50,8 @@ class Factoriser:
 
         A `fit` takes least-squares steps only, and so needs no accurate projection.
         """
-        is_tall, latest = fit and matrix.shape[0] > matrix.shape[1], self._latest
+        is_tall = fit and matrix.shape[0] > matrix.shape[1]
+        latest = self._latest  # read once: threads that go on from one state share this object
         if latest is None or latest[1] != is_tall or not equal(matrix, latest[0].matrix):
             self._latest = latest = self._factorise(matrix, accuracy, is_tall), is_tall
         return latest[0]

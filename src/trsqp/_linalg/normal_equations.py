@@ -58,9 +58,10 @@ class NormalEquations:
         return solve
 
     def _solver(self, damping: float) -> Solve:
-        if self._damped is None or self._damped[0] != damping:
-            self._damped = damping, self._shifted(damping)
-        return self._damped[1]
+        damped = self._damped
+        if damped is None or damped[0] != damping:
+            self._damped = damped = damping, self._shifted(damping)
+        return damped[1]
 
     def _nearest(self, start: Array, offset: Array | float) -> tuple[Array, Array]:
         """The v = start + Aᵀ y for which A v + offset = 0, with its y."""

@@ -53,10 +53,10 @@ class SparseGrams:
     def _plain(self, matrix: Matrix) -> Gram:
         filled = int(np.bincount(matrix.indices, minlength=1).max())  # by the fullest column
         require_room("a part of J Jᵀ", (filled, filled), "Give the Jacobian as an operator.")
-        product = matrix @ matrix.T
-        if self._analysis is None or not same_pattern(product, self._analysis.pattern):
-            self._analysis = _analyse(product)
-        _, order, band = self._analysis
+        product, analysis = matrix @ matrix.T, self._analysis
+        if analysis is None or not same_pattern(product, analysis.pattern):
+            self._analysis = analysis = _analyse(product)
+        _, order, band = analysis
         return SupernodalGram(product, order) if band is None else BandedGram(product, order, band)
 
 

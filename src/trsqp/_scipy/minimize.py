@@ -94,8 +94,10 @@ def scipy_method(
 
 @contextmanager
 def _mapper(workers: Any) -> Iterator[Any]:
-    if workers is None or workers == 1 or callable(workers):
-        yield workers if callable(workers) else in_turn
+    if callable(workers):
+        yield workers
+    elif workers is None or workers == 1:
+        yield in_turn
     else:
         with multiprocessing.Pool(None if workers == -1 else workers) as pool:
             yield pool.map

@@ -42,6 +42,7 @@ class ScipyProblem(Approximate):
         return as_scalar("the objective", self.cost.evaluate(x))
 
     def constraints(self, x: Vector) -> Vector:
+        # A generator would turn a function's StopIteration into a RuntimeError.
         return np.concatenate([x[:0], *[term.values(x) for term in self.terms]])
 
     def gradient(self, x: Vector) -> Vector:
