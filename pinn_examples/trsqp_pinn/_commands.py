@@ -223,7 +223,10 @@ def execute(arguments: Sequence[str]) -> int:
     except (ValueError, OSError, ImportError) as error:
         return _refuse(str(error))
     if status == INTERRUPTED:
-        print("interrupted; the same command, without --overwrite, resumes", file=sys.stderr)
+        print(
+            "interrupted; the same command, without --overwrite, resumes any work that is left",
+            file=sys.stderr,
+        )
     return status
 
 

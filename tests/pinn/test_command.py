@@ -1,5 +1,4 @@
 import json
-import signal
 import subprocess
 import sys
 
@@ -14,8 +13,13 @@ from trsqp_pinn._commands import execute
 from trsqp_pinn._experiments import EXPERIMENTS
 
 QUICK = "--depth 1 --width 5 --labels 30 --pretrain-iterations 0 --warm-up 0 --max-iterations 5"
-INTERRUPTIBLE = """
+# The run signals itself once it has a checkpoint: a signal from outside would race with its end.
+INTERRUPTED = """
 import signal, trsqp_pinn.cli
+from trsqp_pinn._monitor import Monitor
+
+save = Monitor.save
+Monitor.save = lambda self: (save(self), signal.raise_signal(signal.{name}))
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 trsqp_pinn.cli.main()
 """
@@ -71,25 +75,22 @@ def test_a_pde_from_a_file_replaces_a_run_on_request(axes, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-def test_an_interrupted_run_resumes(tmp_path, capsys):
-    line = f"train transport {QUICK} --method data --labels 500 --no-early-stop"
-    arguments = [*line.split(), "--max-iterations", "1000000", "--out", str(tmp_path)]
-    with subprocess.Popen(
-        [sys.executable, "-c", INTERRUPTIBLE, *arguments],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    ) as process:
-        lines = [process.stdout.readline() for _ in range(2)]
-        process.send_signal(signal.SIGINT)
-        assert "resumes" in process.stdout.read(), lines
-    assert process.returncode == 130
+@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_an_interrupted_run_resumes(name, code, tmp_path, capsys):
+    line = f"train transport {QUICK} --method data"
+    program = [sys.executable, "-c", INTERRUPTED.format(name=name)]
+    ran = subprocess.run(
+        [*program, *line.split(), "--out", str(tmp_path)], capture_output=True, text=True
+    )
+    assert ran.returncode == code, ran.stderr
+    assert ("resumes" in ran.stderr) == (name == "SIGINT")
 
     assert command(f"{line} --beta 2", tmp_path) == 2
     assert "unfinished run with beta=30" in capsys.readouterr().err
-    assert command(f"{line} --time-limit 0.001", tmp_path) == 0
+    assert command(f"{line} --max-iterations 7", tmp_path) == 0
     assert "(resumed)" in capsys.readouterr().out
-    assert json.loads((tmp_path / "metrics.json").read_text())["iterations"] >= 1
+    reported = json.loads((tmp_path / "metrics.json").read_text())["history"]["iterations"]
+    assert (reported[:2], reported[-1]) == ([1, 2], 7)
     assert not (tmp_path / "checkpoint").exists()
 
 
