@@ -128,6 +128,19 @@ each_gram = pytest.mark.parametrize(
 )
 
 
+def test_factorisations_of_one_gram_matrix_may_overlap(monkeypatch):
+    """As they do in threads that step from the same state."""
+    gram, cholesky = DenseGram(np.eye(2)), np.linalg.cholesky
+
+    def overtaken(matrix):
+        monkeypatch.undo()
+        gram.factorise(99.0, 0.0)
+        return cholesky(matrix)
+
+    monkeypatch.setattr(np.linalg, "cholesky", overtaken)
+    assert_allclose(gram.factorise(3.0, 0.0)(np.ones(2)), 0.25)
+
+
 @each_gram
 @given(generators)
 def test_a_tall_fit_gives_the_least_squares_steps(kind, gram, rng):

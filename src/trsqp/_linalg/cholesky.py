@@ -24,12 +24,15 @@ class DenseGram:
         m = matrix.shape[0]
         require_room("J Jᵀ", (m, m), "Give the Jacobian as a sparse matrix or an operator.")
         self._product = matrix @ matrix.T
-        self.diagonal = self._product.diagonal().copy()
+        self.diagonal = self._product.diagonal()
 
     def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
-        np.fill_diagonal(self._product, self.diagonal + shift)
+        shifted = self._product
+        if isinstance(shift, np.ndarray) or shift:
+            shifted = shifted.copy()  # threads that go on from one state share the product
+            np.fill_diagonal(shifted, self.diagonal + shift)
         try:
-            upper = np.linalg.cholesky(self._product.T).T
+            upper = np.linalg.cholesky(shifted.T).T
         except np.linalg.LinAlgError:
             return None
         if not (upper.diagonal() ** 2 > least_pivot * self.diagonal).all():
