@@ -130,14 +130,19 @@ def test_another_problems_checkpoint(saved):
         Solver(Sphere(4)).load(saved, like=np.ones(4))
 
 
+def last_state(solver, x0):
+    state = solver.init(x0)
+    while state.status is None:
+        state = solver.step(state)
+    return state
+
+
 def test_a_run_ended_by_any_limit_goes_on_as_if_unbroken(tmp_path):
     p, statuses = Valley(10), set()
     unbroken = solve(p, p.x0)
     for limit in range(unbroken.nit - 4, unbroken.nit):
         limited = Solver(p, options=Options(max_iterations=limit))
-        state = limited.init(p.x0)
-        while state.status is None:
-            state = limited.step(state)
+        state = last_state(limited, p.x0)
         state.save(tmp_path / "run")
         statuses.add(state.status)
         assert limited.load(tmp_path / "run").status is state.status
@@ -149,8 +154,6 @@ def test_a_run_ended_by_any_limit_goes_on_as_if_unbroken(tmp_path):
 def test_a_success_does_not_carry_over_to_a_tighter_tolerance():
     p = Valley()
     loose = Solver(p, options=Options(optimality_tol=1e-1, feasibility_tol=1e-1))
-    state = loose.init(p.x0)
-    while state.status is None:
-        state = loose.step(state)
+    state = last_state(loose, p.x0)
     assert not Solver(p).result(state).success
     assert Solver(p).run(state).optimality <= 1e-6 < state.optimality

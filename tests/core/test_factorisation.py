@@ -123,11 +123,6 @@ def test_the_kkt_solve_minimises_on_the_null_space(factorise, rng):
     assert_allclose(Factoriser()(a).project(g + hessian @ t), 0, atol=1e-9)
 
 
-each_gram = pytest.mark.parametrize(
-    ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
-)
-
-
 def test_factorisations_of_one_gram_matrix_may_overlap(monkeypatch):
     """As they do in threads that step from the same state."""
     gram, cholesky = DenseGram(np.eye(2)), np.linalg.cholesky
@@ -139,6 +134,11 @@ def test_factorisations_of_one_gram_matrix_may_overlap(monkeypatch):
 
     monkeypatch.setattr(np.linalg, "cholesky", overtaken)
     assert_allclose(gram.factorise(3.0, 0.0)(np.ones(2)), 0.25)
+
+
+each_gram = pytest.mark.parametrize(
+    ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
+)
 
 
 @each_gram

@@ -28,7 +28,7 @@ class DenseGram:
 
     def factorise(self, shift: Shift, least_pivot: float) -> Solve | None:
         shifted = self._product
-        if isinstance(shift, np.ndarray) or shift:
+        if np.any(shift):
             shifted = shifted.copy()  # threads that go on from one state share the product
             np.fill_diagonal(shifted, self.diagonal + shift)
         try:
