@@ -14,8 +14,8 @@ from scipy import optimize
 import trsqp
 from trsqp_pinn import Settings
 from trsqp_pinn._backend import blas_threads, use_backend
-from trsqp_pinn._formulation import Formulation
-from trsqp_pinn._sampling import collocation, labels
+from trsqp_pinn._network.formulation import Formulation
+from trsqp_pinn._statement.sampling import collocation, labels
 from trsqp_pinn.equations import transport
 
 WARM_UP, MEASURED, MEASURED_SCIPY = 200, 400, 10

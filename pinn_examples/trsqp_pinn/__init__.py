@@ -1,12 +1,12 @@
 """Physics-informed neural networks, trained under hard constraints by trust-region SQP."""
 
-from trsqp_pinn._conditions import Boundary, Dirichlet, Initial, Neumann, Periodic
-from trsqp_pinn._model import Model
-from trsqp_pinn._pde import PDE
-from trsqp_pinn._point import Point
-from trsqp_pinn._progress import Record
+from trsqp_pinn._network.model import Model
 from trsqp_pinn._settings import Settings
-from trsqp_pinn._training import Training, train
+from trsqp_pinn._statement.conditions import Boundary, Dirichlet, Initial, Neumann, Periodic
+from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._statement.point import Point
+from trsqp_pinn._training.progress import Record
+from trsqp_pinn._training.trainer import Training, train
 
 __all__ = [
     "PDE",

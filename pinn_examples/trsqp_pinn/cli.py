@@ -5,7 +5,7 @@ import sys
 
 def main() -> None:
     try:
-        from trsqp_pinn._commands import execute
+        from trsqp_pinn._command.app import execute
     except ModuleNotFoundError as error:
         sys.exit(f"error: trsqp-pinn needs {error.name}: install the extra, trsqp[pinn]")
     except KeyboardInterrupt:  # the imports take seconds

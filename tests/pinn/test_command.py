@@ -8,15 +8,15 @@ from filelock import FileLock
 from matplotlib.image import imread
 
 from trsqp_pinn import Model, Settings
-from trsqp_pinn._catalogue import Job
-from trsqp_pinn._commands import execute
-from trsqp_pinn._experiments import EXPERIMENTS
+from trsqp_pinn._command.app import execute
+from trsqp_pinn._paper.experiments import EXPERIMENTS
+from trsqp_pinn._runs.catalogue import Job
 
 QUICK = "--depth 1 --width 5 --labels 30 --pretrain-iterations 0 --warm-up 0 --max-iterations 5"
 # The run signals itself once it has a checkpoint: a signal from outside would race with its end.
 INTERRUPTED = """
 import signal, trsqp_pinn.cli
-from trsqp_pinn._monitor import Monitor
+from trsqp_pinn._training.monitor import Monitor
 
 save = Monitor.save
 Monitor.save = lambda self: (save(self), signal.raise_signal(signal.{name}))

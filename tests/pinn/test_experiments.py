@@ -6,11 +6,11 @@ import pytest
 from distributed import LocalCluster
 from matplotlib.image import imread
 
-from trsqp_pinn import _campaign
-from trsqp_pinn._catalogue import Job
-from trsqp_pinn._commands import execute
-from trsqp_pinn._experiments import EXPERIMENTS
-from trsqp_pinn._study import Study
+from trsqp_pinn._command.app import execute
+from trsqp_pinn._paper import workers
+from trsqp_pinn._paper.experiments import EXPERIMENTS
+from trsqp_pinn._paper.report import Study
+from trsqp_pinn._runs.catalogue import Job
 
 QUICK = "--problems transport --methods data --max-iterations 3"
 
@@ -23,13 +23,13 @@ def rows(out):
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_every_experiment_has_distinct_valid_runs(name):
     jobs = Study.narrowed(EXPERIMENTS[name], [0], {}).jobs()
-    files = {_campaign._file_name(job) for job in jobs.values()}
+    files = {workers._file_name(job) for job in jobs.values()}
     assert len(files) == len(jobs)
 
 
 def test_a_failure_loses_no_other_run_and_a_rerun_skips_the_finished(tmp_path, monkeypatch, capsys):
     line = f"experiment width {QUICK} --values 2,3 --jobs 1 --out {tmp_path}".split()
-    measure, attempts = _campaign.measure, []
+    measure, attempts = workers.measure, []
 
     def fails_first(job):
         attempts.append(job.settings["width"])
@@ -37,7 +37,7 @@ def test_a_failure_loses_no_other_run_and_a_rerun_skips_the_finished(tmp_path, m
             raise MemoryError("no room")
         return measure(job)
 
-    monkeypatch.setattr(_campaign, "measure", fails_first)
+    monkeypatch.setattr(workers, "measure", fails_first)
     assert execute(line) == 1
     assert [row["failure"] for row in rows(tmp_path)] == ["MemoryError: no room", ""]
     assert "| transport | width 2 | failed |" in capsys.readouterr().out
@@ -66,7 +66,7 @@ def test_on_a_dask_cluster(threads, tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_gets_one_line(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_campaign, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
@@ -81,9 +81,9 @@ def test_a_worker_that_dies_loses_no_other_run(tmp_path, monkeypatch):
             os._exit(1)
         return path, {"seed": job.settings["seed"]}
 
-    monkeypatch.setattr(_campaign, "_attempt", attempt)
+    monkeypatch.setattr(workers, "_attempt", attempt)
     jobs = [Job("transport", settings={"seed": seed}) for seed in range(3)]
-    first, *others = _campaign.run_all(jobs, tmp_path, workers=2, report=lambda *_: None)
+    first, *others = workers.run_all(jobs, tmp_path, workers=2, report=lambda *_: None)
     assert "its worker died" in first["failure"]
     assert others == [{"seed": 1}, {"seed": 2}]
     assert len(list(tmp_path.iterdir())) == 2

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import spsolve
 
 from trsqp_pinn import equations
-from trsqp_pinn._errors import errors, grid, on_grid
+from trsqp_pinn._network.errors import errors, grid, on_grid
 from trsqp_pinn.equations._splitting import strang
 
 TIMES = np.array([0.0, 1e-3, 0.0137, 0.1, 0.333, 0.71, 1.0])

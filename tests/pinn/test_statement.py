@@ -7,8 +7,8 @@ import pytest
 
 from trsqp_pinn import PDE, Boundary, Dirichlet, Initial, Neumann, Periodic, Settings, equations
 from trsqp_pinn._backend import use_backend
-from trsqp_pinn._formulation import Formulation
-from trsqp_pinn._sampling import collocation, labels
+from trsqp_pinn._network.formulation import Formulation
+from trsqp_pinn._statement.sampling import collocation, labels
 
 SYSTEM = PDE(
     domain={"x": (-1, 2), "x2": (0, 1), "t": (1, 3)},

@@ -4,8 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from trsqp_pinn import PDE, Initial, Settings, _monitor, _stopping, equations, train
-from trsqp_pinn._errors import error_gauge
+from trsqp_pinn import PDE, Initial, Settings, equations, train
+from trsqp_pinn._network.errors import error_gauge
+from trsqp_pinn._training import monitor, stopping
 
 T = np.linspace(0, 1, 20)
 DECAY = PDE(
@@ -86,8 +87,8 @@ def test_the_solution_steers_nothing(unbroken):
 
 
 def test_a_resumed_training_equals_an_unbroken_one(unbroken, tmp_path, monkeypatch):
-    monkeypatch.setattr(_monitor, "REPORT_SECONDS", 0)
-    monkeypatch.setattr(_monitor, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(monitor, "REPORT_SECONDS", 0)
+    monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0)
 
     def interrupt(record):
         if (record.phase, record.iterations) == ("training", 17):
@@ -112,17 +113,17 @@ def test_the_time_limit_covers_the_pretraining():
 
 def test_only_a_low_and_level_misfit_stops_the_fit():
     falling, level = list(np.geomspace(1, 0.01, 30)), [0.01] * 30
-    assert _stopping.misfit_is_level(falling + level, spread=1)
-    assert not _stopping.misfit_is_level(falling, spread=1)
-    assert not _stopping.misfit_is_level(level[:3], spread=1)
-    assert not _stopping.misfit_is_level([0.9] * 30, spread=1)
+    assert stopping.misfit_is_level(falling + level, spread=1)
+    assert not stopping.misfit_is_level(falling, spread=1)
+    assert not stopping.misfit_is_level(level[:3], spread=1)
+    assert not stopping.misfit_is_level([0.9] * 30, spread=1)
 
 
 def test_a_residual_that_no_longer_halves_ends_the_rounds():
     falling = list(np.geomspace(1, 1e-4, 20))
-    assert _stopping.residual_is_level(falling + [9e-5, 3e-4] * 6, tolerance=1e-5)
-    assert not _stopping.residual_is_level(falling, tolerance=1e-5)
-    assert not _stopping.residual_is_level([0.2] * 20, tolerance=1e-5)
+    assert stopping.residual_is_level(falling + [9e-5, 3e-4] * 6, tolerance=1e-5)
+    assert not stopping.residual_is_level(falling, tolerance=1e-5)
+    assert not stopping.residual_is_level([0.2] * 20, tolerance=1e-5)
 
 
 @pytest.mark.parametrize(

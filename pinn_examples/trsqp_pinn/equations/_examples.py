@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import roots_hermite
 
-from trsqp_pinn._conditions import Dirichlet, Initial, Neumann
-from trsqp_pinn._pde import PDE
+from trsqp_pinn._statement.conditions import Dirichlet, Initial, Neumann
+from trsqp_pinn._statement.pde import PDE
 
 QUADRATURE_NODES = 100
 

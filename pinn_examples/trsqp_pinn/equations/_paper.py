@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from trsqp_pinn._backend import Array
-from trsqp_pinn._conditions import Initial, Periodic
-from trsqp_pinn._pde import PDE
+from trsqp_pinn._statement.conditions import Initial, Periodic
+from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn.equations._splitting import periodic_solution
 
 DOMAIN = {"x": (0.0, 2 * math.pi), "t": (0.0, 1.0)}

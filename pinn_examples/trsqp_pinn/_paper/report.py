@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
-from trsqp_pinn._campaign import Outcome
-from trsqp_pinn._catalogue import Job
-from trsqp_pinn._experiments import Changes, Experiment
-from trsqp_pinn._figures import panels
 from trsqp_pinn._files import replacing
+from trsqp_pinn._paper.experiments import Changes, Experiment
+from trsqp_pinn._paper.workers import Outcome
+from trsqp_pinn._runs.catalogue import Job
+from trsqp_pinn._runs.figures import panels
 
 ERRORS = ("relative_error", "absolute_error")
 COLUMNS = (*ERRORS, "seconds", "iterations", "status", "failure")

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 
 import joblib
 
-from trsqp_pinn._catalogue import Job
 from trsqp_pinn._files import read_json, write_json
-from trsqp_pinn._run import measure
+from trsqp_pinn._runs.catalogue import Job
+from trsqp_pinn._runs.directory import measure
 
 Outcome: TypeAlias = dict[str, Any]  # a run's metrics, or {"failure": why}
 Attempt: TypeAlias = Callable[[Path, Job], tuple[Path, Outcome]]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, get_args
 
-from trsqp_pinn._catalogue import PAPER_POINTS, Job
+from trsqp_pinn._runs.catalogue import PAPER_POINTS, Job
 from trsqp_pinn._settings import Method
 
 Changes = Mapping[str, Any]  # to the settings

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trsqp_pinn._backend import Array
-from trsqp_pinn._conditions import Condition, Interval
-from trsqp_pinn._point import Point
+from trsqp_pinn._statement.conditions import Condition, Interval
+from trsqp_pinn._statement.point import Point
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from trsqp_pinn._backend import Array, Backend
-from trsqp_pinn._model import Model
-from trsqp_pinn._network import forward, initial_layers
-from trsqp_pinn._pde import PDE
-from trsqp_pinn._point import Point
-from trsqp_pinn._sampling import Labels, box_of
+from trsqp_pinn._network.layers import forward, initial_layers
+from trsqp_pinn._network.model import Model
 from trsqp_pinn._settings import Settings
+from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._statement.point import Point
+from trsqp_pinn._statement.sampling import Labels, box_of
 
 Variables = Sequence[Array]  # the layers, then the unknowns
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from trsqp_pinn._catalogue import Job
-from trsqp_pinn._errors import errors, grid, on_grid
-from trsqp_pinn._figures import draw_run
 from trsqp_pinn._files import VERSION, read_json, replacing, write_json
-from trsqp_pinn._pde import PDE
-from trsqp_pinn._progress import PROGRESS_FILE, Record
+from trsqp_pinn._network.errors import errors, grid, on_grid
+from trsqp_pinn._runs.catalogue import Job
+from trsqp_pinn._runs.figures import draw_run
 from trsqp_pinn._settings import LIMITS
-from trsqp_pinn._training import Training, train
+from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._training.progress import PROGRESS_FILE, Record
+from trsqp_pinn._training.trainer import Training, train
 
 METRICS, SOLUTION, WEIGHTS, FIGURE = "metrics.json", "solution.npz", "weights.npz", "figure.png"
 CHECKPOINT = "checkpoint"

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from trsqp_pinn._progress import TRAINING, Record
+from trsqp_pinn._training.progress import TRAINING, Record
 
 PANEL = (3.9, 3.3)  # inches
 PIXELS = 500  # along one axis of a panel, at least

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 import trsqp
-from trsqp_pinn import _stopping
-from trsqp_pinn._errors import error_gauge
-from trsqp_pinn._formulation import Formulation
-from trsqp_pinn._pde import PDE
-from trsqp_pinn._progress import PROGRESS_FILE, TRAINING, Progress, Record
-from trsqp_pinn._sampling import Labels
+from trsqp_pinn._network.errors import error_gauge
+from trsqp_pinn._network.formulation import Formulation
 from trsqp_pinn._settings import LIMITS, Settings
+from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._statement.sampling import Labels
+from trsqp_pinn._training import stopping
+from trsqp_pinn._training.progress import PROGRESS_FILE, TRAINING, Progress, Record
 
 REPORT_SECONDS = 0.5
 CHECKPOINT_SECONDS = 2.0
@@ -69,7 +69,7 @@ class Monitor:
         progress.misfit, progress.violation = self._formulation.misfit(objective), violation
         progress.seconds = time.perf_counter() - self._origin
         is_fitting = self._spread is not None and progress.phase == TRAINING
-        if is_fitting and progress.iterations % _stopping.INTERVAL == 0:
+        if is_fitting and progress.iterations % stopping.INTERVAL == 0:
             progress.looks.append(progress.misfit)
         if progress.seconds >= self._reported + REPORT_SECONDS:
             self.report()
@@ -81,9 +81,9 @@ class Monitor:
         """Empty if there is none."""
         settings, progress = self._settings, self.progress
         if self._spread is None:
-            is_level = _stopping.residual_is_level(progress.looks, settings.tolerance)
+            is_level = stopping.residual_is_level(progress.looks, settings.tolerance)
         else:
-            is_level = _stopping.misfit_is_level(progress.looks, self._spread)
+            is_level = stopping.misfit_is_level(progress.looks, self._spread)
         if is_level and settings.early_stop:
             return "levelled off"
         if progress.seconds >= settings.time_limit:

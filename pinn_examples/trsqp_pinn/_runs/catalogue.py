@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from trsqp_pinn import equations
-from trsqp_pinn._pde import PDE
 from trsqp_pinn._settings import Settings, point_counts
-from trsqp_pinn._training import check, has_data
+from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._training.trainer import check, has_data
 
 BUILT_IN: dict[str, Callable[..., PDE]] = {
     "transport": equations.transport,

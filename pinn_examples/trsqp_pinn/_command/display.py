@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from trsqp_pinn._progress import Record
+from trsqp_pinn._training.progress import Record
 
 LINE_SECONDS = 5.0
 

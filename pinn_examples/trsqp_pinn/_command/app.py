@@ -8,13 +8,13 @@ from typing import Annotated, Any
 
 import typer
 
-from trsqp_pinn._campaign import Outcome, run_all
-from trsqp_pinn._catalogue import BUILT_IN, Job
-from trsqp_pinn._display import progress_display
-from trsqp_pinn._experiments import EXPERIMENTS, PROBLEMS, Experiment
-from trsqp_pinn._run import FIGURE, METRICS, is_resumable, run, title
+from trsqp_pinn._command.display import progress_display
+from trsqp_pinn._paper.experiments import EXPERIMENTS, PROBLEMS, Experiment
+from trsqp_pinn._paper.report import Study
+from trsqp_pinn._paper.workers import Outcome, run_all
+from trsqp_pinn._runs.catalogue import BUILT_IN, Job
+from trsqp_pinn._runs.directory import FIGURE, METRICS, is_resumable, run, title
 from trsqp_pinn._settings import BackendName, Hessian, Method, Objective, Settings
-from trsqp_pinn._study import Study
 
 FAILED, REFUSED, INTERRUPTED = 1, 2, 130
 COEFFICIENTS = ("beta", "alpha", "tau", "zeta", "nu", "kappa")

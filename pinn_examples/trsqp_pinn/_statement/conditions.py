@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal, TypeAlias
 
 from trsqp_pinn._backend import Array
-from trsqp_pinn._point import Point
+from trsqp_pinn._statement.point import Point
 
 Side: TypeAlias = Literal["lower", "upper", "both"]
 Value: TypeAlias = float | Sequence[float] | Callable[[Point], Array]

@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trsqp_pinn._conditions import Interval
 from trsqp_pinn._files import read_arrays, write_arrays
-from trsqp_pinn._network import forward
+from trsqp_pinn._network.layers import forward
+from trsqp_pinn._statement.conditions import Interval
 
 BATCH = 1024  # points whose activations stay in the cache
 

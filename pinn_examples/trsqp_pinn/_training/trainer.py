@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 import trsqp
-from trsqp_pinn import _sampling, baselines
+from trsqp_pinn import baselines
 from trsqp_pinn._backend import blas_threads, use_backend
-from trsqp_pinn._formulation import Formulation
-from trsqp_pinn._model import Model
-from trsqp_pinn._monitor import Monitor
-from trsqp_pinn._pde import PDE
-from trsqp_pinn._progress import PRETRAINING, TRAINING, WARM_UP, Record
+from trsqp_pinn._network.formulation import Formulation
+from trsqp_pinn._network.model import Model
 from trsqp_pinn._settings import Settings, point_counts
+from trsqp_pinn._statement import sampling
+from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._training.monitor import Monitor
+from trsqp_pinn._training.progress import PRETRAINING, TRAINING, WARM_UP, Record
 
 ROUND = 10  # trSQP iterations on one set of points, where there are no data
 FIRST_RADIUS = 1.0  # as in the paper; a longer first step can saturate the network
@@ -63,7 +64,7 @@ def train(
     check(pde, settings)
     started = time.perf_counter()
     directory = None if checkpoint is None else Path(checkpoint)
-    labels = _sampling.labels(pde, settings.labels, settings.noise, _rng(settings, LABELS))
+    labels = sampling.labels(pde, settings.labels, settings.noise, _rng(settings, LABELS))
     # But for the large factorisations of trSQP without data, BLAS threads only take cores from
     # the backend while they spin: on two cores an L-BFGS iteration took three times as long.
     threads = None if settings.method == "trsqp" and not has_data(pde, settings) else 1
@@ -108,7 +109,7 @@ class _Trainer:
         return Training(model, status, iterations, progress.seconds, tuple(progress.history))
 
     def _points(self, counts: tuple[int, int, int], *stream: int) -> list[np.ndarray]:
-        return _sampling.collocation(self._pde, counts, _rng(self._settings, *stream))
+        return sampling.collocation(self._pde, counts, _rng(self._settings, *stream))
 
     def _prepare(self) -> None:
         """The phases before the chosen method, or what is left of them."""

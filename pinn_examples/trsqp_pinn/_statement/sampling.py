@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from trsqp_pinn._conditions import Initial
-from trsqp_pinn._pde import PDE, stacked
+from trsqp_pinn._statement.conditions import Initial
+from trsqp_pinn._statement.pde import PDE, stacked
 
 
 class Labels(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.stats import qmc
 
 from trsqp_pinn._backend import Array
-from trsqp_pinn._conditions import Periodic
-from trsqp_pinn._model import Model
-from trsqp_pinn._pde import PDE, stacked
-from trsqp_pinn._sampling import box_of
+from trsqp_pinn._network.model import Model
+from trsqp_pinn._statement.conditions import Periodic
+from trsqp_pinn._statement.pde import PDE, stacked
+from trsqp_pinn._statement.sampling import box_of
 
 PAPER_GRID = (2560, 1000)
 GRID_POINTS = 250_000  # in all, for a domain of other than two axes

@@ -1,0 +1,1 @@
+"""The `trsqp-pinn` command: its options, and what it prints."""

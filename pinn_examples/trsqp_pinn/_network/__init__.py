@@ -1,0 +1,1 @@
+"""The network, the residuals of a PDE on it, and its errors against a reference."""

@@ -1,0 +1,1 @@
+"""One run of a named problem, and the directory that holds its results."""

@@ -1,0 +1,1 @@
+"""Training one network: its phases, its checkpoints and when it ends."""
