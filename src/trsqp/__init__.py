@@ -1,15 +1,15 @@
 """Constrained nonlinear optimisation by trust-region SQP."""
 
-from trsqp._driver.record import Iteration
-from trsqp._driver.result import Result
-from trsqp._driver.solver import Solver, solve
-from trsqp._driver.state import State
-from trsqp._driver.status import Status
 from trsqp._linalg.operator import Operator
 from trsqp._options import Options
 from trsqp._problem.derivative_check import check_derivatives
 from trsqp._problem.protocol import Problem, SecondOrderProblem
+from trsqp._results.record import Iteration
+from trsqp._results.result import Result
+from trsqp._results.state import State
 from trsqp._scipy.minimize import minimize, scipy_method
+from trsqp._solver import Solver, solve
+from trsqp._status import Status
 
 __all__ = [
     "Iteration",

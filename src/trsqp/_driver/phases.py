@@ -1,131 +1,46 @@
-"""The changes of course. Each takes an iterate to the first one of a new stretch."""
+"""What the method is after. Each phase holds its own counters; `course` has the transitions."""
 
 import math
-from dataclasses import replace
-
-from trsqp._arrays import Array, at_least, clip, epsilon, full, max_norm, noise
-from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
-from trsqp._driver.iterate import Iterate
-from trsqp._driver.method import Method
-from trsqp._linalg.matrices import is_dense
-from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
-from trsqp._models.barrier import BarrierModel
-from trsqp._models.interior import MARGIN, inside
-from trsqp._models.model import Model
-from trsqp._models.restoration import RestorationModel
-from trsqp._models.weights import row_weights
-from trsqp._problem.evaluator import Point
-
-FIRST_BARRIER = 0.1  # relative to the objective's gradient
-RELAXED_BARRIER = 1e-3
-RESTORED = 0.1  # the first restoration ends at this part of the violation
-FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
+from typing import NamedTuple, TypeAlias
 
 
-def fresh_weights(method: Method, point: Point) -> Array:
-    if method.rules.is_adaptive:
-        return row_weights(point, method.setting.rows, None)
-    return full(point.c.shape[0], 1.0, point.x)
+class Optimising(NamedTuple):
+    """Lower the objective and the violation together."""
 
 
-def optimise(method: Method, iterate: Iterate, point: Point) -> Iterate:
-    model = Model(method.setting, point, fresh_weights(method, point))
-    if method.setting.has_inequalities:
-        unit = point.unit(iterate.controls.scale)
-        barrier = min(FIRST_BARRIER * unit, iterate.controls.barrier)
-        model = BarrierModel.centred(model, barrier, unit)
-    return _enter(method, iterate, model)
-
-
-def restart(method: Method, iterate: Iterate) -> Iterate:
-    """Forget what was learned on the way, and allow for noise: either may hold the steps back."""
-    point = iterate.model.point
-    fresh = _enter(method, iterate, iterate.model)
-    return fresh.adjusted(restart_fun=point.f, noise=_objective_noise(method, point))
-
-
-def _objective_noise(method: Method, point: Point) -> float:
-    """Second differences over so short a distance hold nothing but noise (Moré and Wild 2011).
-
-    It is far above the last place of f where large terms cancel, or an inner solve is inexact.
-    """
-    x, bounds, largest = point.x, method.setting.bounds, 0.0
-    for seed in range(4):
-        offset = epsilon(x) ** 0.75 * at_least(abs(x), 1.0) * noise(x.shape[0], seed, x)
-        ends = (clip(end, bounds.lower, bounds.upper) for end in (x + offset, x - offset))
-        difference = abs(sum(method.evaluator.values(end).f - point.f for end in ends))
-        largest = max(largest, difference) if math.isfinite(difference) else largest
-    return 2 * largest
-
-
-def relax(method: Method, iterate: Iterate, slack: float) -> Iterate:
-    """Widen each constraint by a part of the tolerance.
-
-    Where the constraints' gradients become dependent at the minimum, no multipliers exist and
-    their estimates grow without limit. The widened problem has them.
-    """
-    relaxed = Method(method.evaluator, method.options, method.setting.relaxed(slack))
-    iterate = iterate.adjusted(barrier=RELAXED_BARRIER * iterate.unit)
-    return optimise(relaxed, iterate, iterate.model.point)
-
-
-def sharpen(method: Method, iterate: Iterate) -> Iterate:
-    """Go on with precise differences. Where they fail, the rough ones must do."""
-    rough = iterate.model.point
-    point = method.evaluator.linearise(rough, precise=True)
-    if not point.has_finite_derivatives:
-        point = replace(rough, is_rough=False)
-    sharpened = iterate.on(replace(iterate.model, point=point))
-    radius = max(iterate.controls.radius, 1e-3 * point.size)
-    return sharpened.adjusted(radius=radius, best_error=math.inf, idle=0)
-
-
-def restore(method: Method, iterate: Iterate) -> Iterate:
+class Restoring(NamedTuple):
     """Lower the violation of the weighted rows, whatever becomes of the objective."""
-    old = iterate.model
-    model = RestorationModel(method.setting, old.point, fresh_weights(method, old.point))
-    return _enter(method, iterate, model).adjusted(
-        # If going part of the way was not enough, go all of it.
-        goal=RESTORED * max_norm(old.excess) if iterate.controls.goal == math.inf else 0.0,
-        barrier=old.barrier if isinstance(old, BarrierModel) else math.inf,
-    )
+
+    goal: float  # the violation at which it ends
+    barrier: float  # μ when it began
 
 
-def seek_least_violation(method: Method, iterate: Iterate, point: Point) -> Iterate:
-    """Restoration in the problem's own units, in which infeasibility is judged."""
-    model = RestorationModel(method.setting, point, full(point.c.shape[0], 1.0, point.x))
-    return _enter(method, iterate, model).adjusted(is_unweighted=True)
+class SeekingLeastViolation(NamedTuple):
+    """The same in the problem's own units, in which infeasibility is judged."""
+
+    goal: float
+    barrier: float
 
 
-def resume(method: Method, iterate: Iterate) -> Iterate | None:
-    """Back to the objective. Restoration may end on a bound, where a barrier cannot begin."""
-    point, evaluator = iterate.model.point, method.evaluator
-    margin = min(MARGIN, max(1e-2 * iterate.model.violation, 1e-6))
-    x = inside(point.x, method.setting.bounds, margin, margin)
-    if max_norm(x - point.x) == 0:
-        return optimise(method, iterate, point)
-    moved = evaluator.finite_point(x, precise=not point.is_rough)
-    return None if moved is None else optimise(method, iterate, moved)
+Phase: TypeAlias = Optimising | Restoring | SeekingLeastViolation
 
 
-def _enter(method: Method, iterate: Iterate, model: Model) -> Iterate:
-    point = model.point
-    radius = max(point.size, FIRST_STEP * math.sqrt(point.x.shape[0]))
-    return Iterate(model, _fresh_curvature(method, model), iterate.controls).adjusted(
-        radius=method.options.initial_radius or radius,
-        penalty=method.rules.first_penalty,
-        best_error=math.inf,
-        idle=0,
-        blocked=0,
-        is_curved=False,
-        is_unweighted=False,
-    )
+class Progress(NamedTuple):
+    """How the steps have fared since the last change of course."""
+
+    best_error: float = math.inf
+    idle: int = 0  # iterations since the last measurable progress
+    blocked: int = 0  # successive steps that hardly lowered the linearised violation
 
 
-def _fresh_curvature(method: Method, model: Model) -> Curvature | None:
-    x = model.point.x
-    if not model.has_objective:
-        is_small = is_dense(model.point.jacobian) and x.shape[0] <= NULL_SPACE_COLUMNS
-        return remainder_curvature(x, has_objective=False) if is_small else None
-    is_exact = method.options.hessian in ("auto", "exact") and method.evaluator.has_hessian
-    return None if is_exact else initial_curvature(method.options, x)
+class Journal(NamedTuple):
+    """What outlasts a phase."""
+
+    lowest_fun: float  # at a feasible point below this the problem counts as unbounded
+    farthest_x: float  # and likewise beyond this
+    first_weight: float  # the largest row weight, which gives multipliers a size
+    scale: float  # the largest gradient so far, or 1 if that is less
+    restart_fun: float = math.inf  # the objective when the method last started afresh
+    polished: int = 0  # iterations since the test for success first passed
+    has_restored: bool = False
+    cg_iterations: int = 0

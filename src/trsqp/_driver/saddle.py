@@ -23,7 +23,7 @@ def lower_point(method: Method, iterate: Iterate) -> Point | None:
         if (point := evaluator.finite_point(displaced, precise=not stuck.point.is_rough)) is None:
             continue
         probe = iterate.on(RestorationModel(method.setting, point, stuck.weights))
-        probe = probe.adjusted(radius=abs(kick) * stuck.point.size)
+        probe = probe.within(radius=abs(kick) * stuck.point.size)
         for _ in range(DESCENT_STEPS):
             if probe.model.violation < goal:
                 return probe.model.point

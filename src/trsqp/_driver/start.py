@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, epsilon, max_norm
 from trsqp._curvature import Curvature
-from trsqp._driver import phases
-from trsqp._driver.iterate import Controls, Iterate
+from trsqp._driver import changes
+from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
+from trsqp._driver.phases import Journal, Optimising, Progress
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
@@ -15,6 +16,7 @@ from trsqp._models.model import Model, Setting
 from trsqp._models.undefined import UndefinedModel
 from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator, Point
+from trsqp._step.subproblem import Region
 
 NEAR = 1e-6  # a cold start this near a bound counts as on it
 
@@ -33,7 +35,7 @@ class Experience(NamedTuple):
     def of(cls, iterate: Iterate) -> "Experience":
         model = iterate.model
         curvature = iterate.curvature if model.has_objective else None
-        common = tuple(model.point.jacobian.shape), curvature, iterate.controls.scale
+        common = tuple(model.point.jacobian.shape), curvature, iterate.journal.scale
         if isinstance(model, BarrierModel):
             return cls(*common, model.barrier, model.slacks, model.duals)
         return cls(*common)
@@ -63,22 +65,22 @@ def start(
 
 def _first_iterate(method: Method, point: Point, experience: Experience) -> Iterate:
     eps = epsilon(point.x)
-    model = Model(method.setting, point, phases.fresh_weights(method, point))
-    controls = Controls(
+    model = Model(method.setting, point, changes.fresh_weights(method, point))
+    journal = Journal(
         lowest_fun=-(eps**-1.5) * max(1.0, abs(point.f)),
         farthest_x=10 / eps * point.size,
         first_weight=max_norm(model.weights),
         scale=min(1.0, max(point.gradient_size, experience.scale)),
     )
-    iterate = Iterate(model, None, controls)
+    iterate = Iterate(model, None, Optimising(), Progress(), Region(), journal)
     if not (point.is_finite and point.has_finite_derivatives):
         return iterate.on(UndefinedModel(method.setting, point, model.weights))
-    if point.gradient_size == 0 and model.violation > 0 and method.rules.is_adaptive:
+    if point.gradient_size == 0 and model.violation > 0 and method.rules.may_give_way:
         if point.c.shape[0] > point.x.shape[0] > NULL_SPACE_COLUMNS:
             # A large fit, whose rows the user has weighed. A second pass would cost too much.
-            return phases.seek_least_violation(method, phases.restore(method, iterate), point)
-        return phases.restore(method, iterate)
-    return _warmed(phases.optimise(method, iterate, point), experience)
+            return changes.seek_least_violation(method, changes.restore(method, iterate), point)
+        return changes.restore(method, iterate)
+    return _warmed(changes.optimise(method, iterate, point), experience)
 
 
 def _warmed(cold: Iterate, experience: Experience) -> Iterate:
@@ -92,4 +94,4 @@ def _warmed(cold: Iterate, experience: Experience) -> Iterate:
         model = model.resumed(
             slacks, duals, min(model.barrier, max(experience.barrier, error / 100))
         )
-    return Iterate(model, curvature, cold.controls)
+    return cold._replace(model=model, curvature=curvature)

@@ -30,7 +30,6 @@ class BarrierModel(Model):
     interior: Interior
     slacks: Array
     duals: Array
-    barrier: float  # μ
     unit: float  # the size of the objective's gradient, to which μ is relative
 
     @classmethod
@@ -47,7 +46,9 @@ class BarrierModel(Model):
         slacks = interior.of_slacks(clip(weights * point.c, *limits) / weights)
         w = interior.confine(namespace(slacks).concat([point.x, slacks]))
         duals = barrier / interior.gaps(w)
-        return cls(setting, point, weights, interior, w[point.x.shape[0] :], duals, barrier, unit)
+        return cls(
+            setting, point, weights, interior, w[point.x.shape[0] :], duals, unit, barrier=barrier
+        )
 
     @cached_property
     def _w(self) -> Array:
@@ -172,12 +173,9 @@ class BarrierModel(Model):
             values, objective, self.weights * (values.c - interior.targets(slacks)), slacks
         )
 
-    def moved(self, point: Point, weights: Array, slacks: Array, aim: Array, unit: float) -> Self:
-        """The model at the end of a step. The duals take a Newton step on dual · gap = μ.
-
-        `aim` is the step before the box cut it short: it tells how hard a limit must push back.
-        """
-        xp = namespace(aim)
+    def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
+        """The duals take a Newton step on dual · gap = μ. `aim` tells how hard limits must push."""
+        xp, slacks = namespace(aim), trial.slacks
         change = self.scales * aim
         newton = (self.barrier - self.duals * xp.stack([change, -change])) / self._gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))

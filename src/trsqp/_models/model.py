@@ -1,7 +1,7 @@
 """The model of an equality-constrained problem, and the base of the other two."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, Self
 
 from trsqp._arrays import Array, max_norm, norm
 from trsqp._cached import cached_property
@@ -55,6 +55,7 @@ class Model:
     setting: Setting
     point: Point
     weights: Array
+    barrier: float = field(default=0.0, kw_only=True)  # μ
 
     has_objective: ClassVar = True
 
@@ -117,3 +118,15 @@ class Model:
 
     def measure(self, values: Values, step: Array) -> Trial:
         return Trial(values, values.f, self.weights * self.setting.rows.excess(values.c))
+
+    def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
+        """The model at the end of a step. `aim` is the step before the box cut it short."""
+        return type(self)(self.setting, point, weights)
+
+    def lowered(self, least: float, insist: bool) -> Self:
+        """With μ as low as this point allows, down to `least`."""
+        return self
+
+    def recentred(self) -> Self:
+        """With duals that follow μ, for when x has nowhere to go."""
+        return self

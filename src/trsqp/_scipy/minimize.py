@@ -11,15 +11,15 @@ from array_api_compat import is_jax_array, is_torch_array
 from scipy.optimize import OptimizeResult
 
 from trsqp._arrays import max_norm, to_host
-from trsqp._driver.solver import Callback, Solver
-from trsqp._driver.state import State
 from trsqp._problem.checks import as_start
 from trsqp._problem.derivative_check import check_derivatives
+from trsqp._results.state import State
 from trsqp._scipy.arguments import Reader, read_bounds
 from trsqp._scipy.differences import Differences, in_turn
 from trsqp._scipy.options import read_options
 from trsqp._scipy.problem import ScipyProblem
 from trsqp._scipy.result import report
+from trsqp._solver import Callback, Solver
 
 
 def minimize(

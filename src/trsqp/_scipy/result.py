@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from trsqp._driver.state import State
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._models.barrier import CENTRED
+from trsqp._results.state import State
 from trsqp._scipy.problem import ScipyProblem
 
 
@@ -43,7 +43,7 @@ def report(state: State, problem: ScipyProblem, has_bounds: bool) -> OptimizeRes
         nfev=problem.cost.function.count,
         njev=problem.cost.jacobians,
         nhev=problem.cost.hessians,
-        cg_niter=state._iterate.controls.cg_iterations,
+        cg_niter=state._iterate.journal.cg_iterations,
         cg_stop_cond=0,
         tr_radius=record.radius,
         constr_penalty=record.penalty,

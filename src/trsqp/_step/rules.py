@@ -1,11 +1,14 @@
 """How the penalty and the radius respond to a step: our rules, and the paper's."""
 
-from trsqp._step.subproblem import Step
+from trsqp._arrays import Array, full
+from trsqp._models.weights import row_weights
+from trsqp._problem.evaluator import Point
+from trsqp._problem.limits import Limits
+from trsqp._step.subproblem import NORMAL_SHARE, Step
 
 ACCEPTED = 1e-8  # η_low: the least ratio of actual to predicted reduction
 FAIR = 0.25
 GOOD = 0.75
-NORMAL_SHARE = 0.8  # ν: the normal step leaves the rest of the radius to the tangential one
 LEAST_NORMAL_SHARE = 0.1
 PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
 
@@ -16,8 +19,13 @@ def least_penalty(step: Step) -> float:
 
 
 class AdaptiveRules:
-    is_adaptive = True
     first_penalty = 0.0
+    expansions = 6  # most longer steps tried in one iteration
+    solves_exactly = True  # the subproblems, where that is cheap
+    may_give_way = True  # to restoration, before the steps have stalled
+
+    def weights(self, point: Point, rows: Limits, previous: Array | None) -> Array:
+        return row_weights(point, rows, previous)
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:
         """It sinks towards `floor`: one that is too large holds steps to a curved surface."""
@@ -41,8 +49,13 @@ class AdaptiveRules:
 class PaperRules:
     """Cheng and Na (2024), Algorithm 3."""
 
-    is_adaptive = False
     first_penalty = 1.0
+    expansions = 0
+    solves_exactly = False
+    may_give_way = False
+
+    def weights(self, point: Point, rows: Limits, previous: Array | None) -> Array:
+        return full(point.c.shape[0], 1.0, point.x)
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:
         return max(previous, least_penalty(step))

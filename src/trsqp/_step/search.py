@@ -11,7 +11,6 @@ from trsqp._step.subproblem import Region, Subproblem
 
 EXCELLENT = 0.9  # from this ratio on, a longer step is tried before paying for new derivatives
 EXPANSION = 4.0
-EXPANSIONS = 6
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Search:
             return attempt(self.evaluator, model, step, penalty, region.noise, self.corrections)
 
         radius, best = region.radius, try_within(region.radius)
-        for _ in range(EXPANSIONS if self.rules.is_adaptive else 0):
+        for _ in range(self.rules.expansions):
             if not (best.step.is_cut and best.ratio >= EXCELLENT) or best.is_lost_in_noise:
                 break
             bolder = try_within(EXPANSION * radius)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from trsqp._arrays import Array
-from trsqp._driver import result
-from trsqp._driver.state import State
-from trsqp._driver.status import Status
+from trsqp._results import result
+from trsqp._results.state import State
+from trsqp._status import Status
 from trsqp.adapter._nests import Layout, Nest
 from trsqp.adapter._statement import Statement
 

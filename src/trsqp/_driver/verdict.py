@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 from trsqp._arrays import Array, at_least, is_single, max_norm
-from trsqp._driver.iterate import Iterate
 from trsqp._linalg.matrices import row_norms, scaled
 from trsqp._models.model import Model
 from trsqp._options import Options
@@ -58,22 +57,22 @@ class Tolerances:
         bound = self.optimality_bound(model.point)
         return self.is_feasible(model) and model.kkt.optimality <= bound
 
-    def gradient_size(self, iterate: Iterate) -> float:
+    def gradient_size(self, point: Point, unit: float) -> float:
         """What the aim for optimality is relative to."""
         is_given = self.options.optimality_tol is not None
-        return iterate.model.point.unit(1.0) if is_given else iterate.unit
+        return point.unit(1.0) if is_given else unit
 
-    def error(self, iterate: Iterate) -> float:
+    def error(self, model: Model, unit: float) -> float:
         """The KKT residuals in units of the aim.
 
         An objective or a row with tiny values would pass any absolute test, so by default each is
         also measured against its own gradient. And far out, a tiny slope may still be worth much.
         """
-        model, point = iterate.model, iterate.model.point
+        point = model.point
         violation = model.kkt.violation
         if self.options.feasibility_tol is None:
             violation = max(violation, max_norm(model.weights * model.excess) / point.size)
-        size = self.gradient_size(iterate)
+        size = self.gradient_size(point, unit)
         if self.options.optimality_tol is None:
             size = min(size, FAR * max(size, abs(point.f)) / point.size)
         reachable = max(self.optimality_aim * size, 4 * point.gradient_error)

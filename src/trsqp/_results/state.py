@@ -4,11 +4,11 @@ import os
 from dataclasses import dataclass
 
 from trsqp._arrays import Array
-from trsqp._driver import checkpoint
 from trsqp._driver.iterate import Iterate
-from trsqp._driver.record import History, Iteration
-from trsqp._driver.status import Status
 from trsqp._problem.evaluator import Counts, lend
+from trsqp._results import checkpoint
+from trsqp._results.record import History, Iteration
+from trsqp._status import Status
 
 
 @dataclass(frozen=True, repr=False, eq=False)

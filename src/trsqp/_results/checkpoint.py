@@ -16,10 +16,9 @@ import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, max_norm, to_host
 from trsqp._curvature import Curvature, DenseCurvature, LimitedCurvature
-from trsqp._driver.iterate import Controls, Iterate
+from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
-from trsqp._driver.record import History, Iteration
-from trsqp._driver.status import Status
+from trsqp._driver.phases import Journal, Optimising, Progress, Restoring, SeekingLeastViolation
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import Interior
 from trsqp._models.model import Model, Setting
@@ -29,6 +28,9 @@ from trsqp._options import Options
 from trsqp._problem.checks import as_start
 from trsqp._problem.evaluator import Counts, Evaluator, Point, Values
 from trsqp._problem.protocol import Problem
+from trsqp._results.record import History, Iteration
+from trsqp._status import Status
+from trsqp._step.subproblem import Region
 
 FORMAT = "trsqp checkpoint"
 VERSION = 1
@@ -54,7 +56,7 @@ def save(
         "version": VERSION,
         "status": None if status is None else status.name,
         "model": next(name for name, kind in MODELS.items() if type(model) is kind),
-        "controls": iterate.controls._asdict(),
+        "controls": _controls(iterate),
         "counts": counts._asdict(),
         "slack": model.setting.slack,
         "f": point.f,
@@ -74,6 +76,25 @@ def save(
         else:
             arrays["matrix"] = curvature.matrix
     _write(Path(path), {"header": json.dumps(scalars)} | {k: to_host(v) for k, v in arrays.items()})
+
+
+def _controls(iterate: Iterate) -> Entries:
+    controls = {
+        "goal": 0.0 if iterate.journal.has_restored else np.inf,
+        "barrier": np.inf,
+    }
+    for part in (iterate.phase, iterate.progress, iterate.region, iterate.journal):
+        controls |= part._asdict()
+    del controls["has_restored"]
+    return controls | {"is_unweighted": type(iterate.phase) is SeekingLeastViolation}
+
+
+def _parts(saved: Entries) -> list[Any]:
+    controls = saved["controls"] | {"has_restored": saved["controls"]["goal"] < np.inf}
+    phase: Any = Restoring if saved["model"] == "restoration" else Optimising
+    phase = SeekingLeastViolation if controls["is_unweighted"] else phase
+    kinds = phase, Progress, Region, Journal
+    return [kind(*(controls[name] for name in kind._fields)) for kind in kinds]
 
 
 def _write(path: Path, entries: Entries) -> None:
@@ -104,9 +125,7 @@ def load(
     _require_same(path, values, evaluator.values(x))
     method = Method(evaluator, options, Setting.of(evaluator).relaxed(saved["slack"]))
     point = evaluator.linearise(values, precise=not saved["is_rough"])
-    iterate = Iterate(
-        _model(saved, method, point), _curvature(saved, x), Controls(**saved["controls"])
-    )
+    iterate = Iterate(_model(saved, method, point), _curvature(saved, x), *_parts(saved))
     if iterate.model.has_objective and iterate.curvature is None and not evaluator.has_hessian:
         raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
     if saved["has_subproblem"]:
@@ -156,7 +175,7 @@ def _model(saved: Entries, method: Method, point: Point) -> Model:
     interior = Interior(setting.bounds, setting.rows)
     slacks, duals = convert(saved["slacks"], x), convert(saved["duals"], x)
     return BarrierModel(
-        setting, point, weights, interior, slacks, duals, saved["barrier"], saved["unit"]
+        setting, point, weights, interior, slacks, duals, saved["unit"], barrier=saved["barrier"]
     )
 
 

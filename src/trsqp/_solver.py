@@ -10,22 +10,21 @@ from typing import Any
 import numpy as np
 
 from trsqp._arrays import Array
-from trsqp._driver import checkpoint
-from trsqp._driver.course import Course
+from trsqp._driver import course
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method, Outcome
-from trsqp._driver.record import HEADER, History, Iteration, table_row
-from trsqp._driver.result import Result, result_of
 from trsqp._driver.start import Experience, start
-from trsqp._driver.state import State
-from trsqp._driver.status import Status
-from trsqp._driver.tolerances import Tolerances
-from trsqp._models.barrier import BarrierModel
+from trsqp._driver.verdict import Tolerances
 from trsqp._models.undefined import UndefinedModel
 from trsqp._options import Options
 from trsqp._problem.checks import as_start
 from trsqp._problem.evaluator import Evaluator, require_methods
 from trsqp._problem.protocol import Problem
+from trsqp._results import checkpoint
+from trsqp._results.record import HEADER, History, Iteration, table_row
+from trsqp._results.result import Result, result_of
+from trsqp._results.state import State
+from trsqp._status import Status
 
 Callback = Callable[[State], object]
 
@@ -74,7 +73,7 @@ class Solver:
             method, iterate = start(evaluator, self._options, x, experience)
             status: Status | None = Status.NON_FINITE
             if not isinstance(iterate.model, UndefinedModel):
-                iterate, status = Course(method).decide(iterate)
+                iterate, status = course.decide(method, iterate)
             record = _record(iterate, None, 0, time.perf_counter() - started)
         return self._limited(State(status, iterate, History(record), evaluator.counts))
 
@@ -88,7 +87,7 @@ class Solver:
         method = Method(evaluator, self._options, setting)
         with np.errstate(all="ignore"):
             outcome = method.advance(state._iterate)
-            iterate, status = Course(method).after(state._iterate.model, outcome)
+            iterate, status = course.after(method, state._iterate.model, outcome)
             seconds = state.record.seconds + time.perf_counter() - started
             record = _record(iterate, outcome, state.nit + 1, seconds)
         history = History(record, state._history)
@@ -173,11 +172,11 @@ def _record(iterate: Iterate, outcome: Outcome | None, nit: int, seconds: float)
         fun=model.point.f,
         optimality=model.kkt.optimality,
         constr_violation=model.kkt.violation,
-        radius=iterate.controls.radius,
+        radius=iterate.region.radius,
         step_length=outcome.attempt.step.length if outcome else 0.0,
         ratio=outcome.attempt.ratio if outcome else 1.0,
-        penalty=iterate.controls.penalty,
-        barrier=model.barrier if isinstance(model, BarrierModel) else 0.0,
+        penalty=iterate.region.penalty,
+        barrier=model.barrier,
         accepted=outcome.accepted if outcome else True,
         restoring=not model.has_objective,
         seconds=seconds,

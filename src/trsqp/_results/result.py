@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from trsqp._arrays import Array, max_norm, to_host
-from trsqp._driver.record import Iteration
 from trsqp._driver.start import Experience
-from trsqp._driver.state import State
-from trsqp._driver.status import MESSAGES, Status
-from trsqp._driver.tolerances import Tolerances
+from trsqp._driver.verdict import Tolerances
 from trsqp._models.model import Model
 from trsqp._problem.evaluator import lend
+from trsqp._results.record import Iteration
+from trsqp._results.state import State
+from trsqp._status import MESSAGES, Status
 
 SHOWN = ("status", "message", "fun", "x", "multipliers", "optimality", "constr_violation")
 COUNTS = ("nit", "nfev", "njev", "nhev")

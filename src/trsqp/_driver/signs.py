@@ -1,0 +1,73 @@
+"""The signs of trouble, as predicates over scalars, each beside its threshold."""
+
+import math
+
+from trsqp._driver.phases import Progress
+
+IDLE_LIMIT = 5  # a rejected step shrinks the radius by up to ten, so these span five decades
+BETTER = 0.9  # an error that falls by this factor is progress, whatever the merit function shows
+BLOCKED = 0.05  # a step that promises to remove less of the violation needs dozens like it
+BLOCKED_LIMIT = 10  # fewer are common while the radius is still growing
+DEGENERATE = 1e7  # multipliers this many times their natural size are on their way to infinity
+STALLED_DEGENERATE = 1e4  # and these are enough to explain a stall
+STEEP = 1e-2  # with this part of the gradient unbalanced, the way still leads down
+NEAR_HORIZON = 1e-3  # round-off may stop the steps this far short of it
+
+
+def idle_after(progress: Progress, is_slight: bool, accepted: bool, error: float) -> int:
+    if (accepted and not is_slight) or error < BETTER * progress.best_error:
+        return 0
+    return progress.idle + is_slight
+
+
+def blocked_after(progress: Progress, promised: float, violation: float, is_feasible: bool) -> int:
+    """For an accepted step that `promised` to remove this much of the `violation`."""
+    return 0 if is_feasible or promised >= BLOCKED * violation else progress.blocked + 1
+
+
+def has_collapsed(radius: float, size: float, eps: float) -> bool:
+    """The region is too small to move even the entries of x that are far below its `size`."""
+    return not radius > eps**1.5 * size
+
+
+def is_negligible(promised: float, violation: float, eps: float) -> bool:
+    """A reduction of the violation that changes only its last quarter of digits."""
+    return promised <= eps**0.75 * violation
+
+
+def is_stalled(progress: Progress) -> bool:
+    return progress.idle >= IDLE_LIMIT
+
+
+def is_blocked(progress: Progress) -> bool:
+    return progress.blocked >= BLOCKED_LIMIT
+
+
+def is_slowing(progress: Progress) -> bool:
+    """The first hint of either. Restoration then has little to lose by changing its measure."""
+    return progress.idle > 0 or progress.blocked >= BLOCKED_LIMIT // 2
+
+
+def has_run_off(distance: float, unbalanced: float, is_stuck: bool) -> bool:
+    """`distance` is a part of the way to the horizon, and `unbalanced` a part of the gradient."""
+    return distance > 1 or (is_stuck and unbalanced > STEEP and distance > NEAR_HORIZON)
+
+
+def is_degenerate(multipliers: float, is_stalled: bool) -> bool:
+    """`multipliers` is the largest, in units of its natural size."""
+    return multipliers > (STALLED_DEGENERATE if is_stalled else DEGENERATE)
+
+
+def has_gained(earlier: float, fun: float, eps: float) -> bool:
+    """The objective has fallen in the first half of its digits, so more than by luck."""
+    return earlier - fun > math.sqrt(eps) * abs(fun)
+
+
+def is_flat(cosine: float, eps: float) -> bool:
+    """The violation's slope is so small that one idle step is a stall."""
+    return cosine <= eps**0.25 / 100
+
+
+def is_least_violation(cosine: float, sensitivity: float, eps: float) -> bool:
+    """Steps stall at a slope of √eps. This leaves half of those digits to bad conditioning."""
+    return min(cosine, 10 * sensitivity) <= eps**0.25

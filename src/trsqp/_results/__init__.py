@@ -1,0 +1,1 @@
+"""What a solve leaves behind: states, results, their history and checkpoints."""
