@@ -8,6 +8,10 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
+import numpy as np
+
+from trsqp._arrays import to_host
+
 HESSIANS = ("auto", "exact", "sr1", "bfgs", "identity")
 RULES = ("adaptive", "paper")
 
@@ -23,7 +27,11 @@ class Options:
         max_iterations: Limit on trial steps, rejected ones included.
         max_seconds: Limit on wall time, checked between iterations.
         optimality_tol: Bound on stationarity and complementarity, relative to max(1, ‖∇f‖∞).
+            By default the test is free of units, and made entry by entry.
         feasibility_tol: Bound on the largest constraint violation, in the problem's own units.
+            By default each row must also hold beside its own terms.
+        x_scale: For each variable, or for all, the change that is large but not absurd. By
+            default the solver finds it.
         initial_radius: The first trust radius.
         corrections: Most second-order corrections of one step.
         rules: "paper" is Algorithm 3 of Cheng and Na (2024); see `Options.paper`.
@@ -36,6 +44,7 @@ class Options:
     max_seconds: float | None = None
     optimality_tol: float | None = None
     feasibility_tol: float | None = None
+    x_scale: Any = None
     initial_radius: float | None = None
     corrections: int = 3
     rules: Literal["adaptive", "paper"] = "adaptive"
@@ -53,6 +62,7 @@ class Options:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and float(value) > 0):
                 raise ValueError(f"{name}={value!r} must be a positive number, or None")
+        object.__setattr__(self, "x_scale", _checked_scale(self.x_scale))
         if self.initial_radius == math.inf:
             raise ValueError("initial_radius=inf must be finite; None lets the solver choose")
 
@@ -75,6 +85,19 @@ def reject_unknown(names: Iterable[str], known: Collection[str], error: type[Exc
             close = difflib.get_close_matches(str(name), known, n=1)
             cure = f"did you mean {close[0]!r}?" if close else f"choose from {sorted(known)}"
             raise error(f"unknown option {name!r}; {cure}")
+
+
+def _checked_scale(value: Any) -> float | tuple[float, ...] | None:
+    """Plain floats, so that options stay comparable and hashable."""
+    if value is None or (isinstance(value, str) and value == "jac"):  # least_squares' automatic one
+        return None
+    try:
+        scale = to_host(value).astype(float)
+    except (TypeError, ValueError):
+        scale = np.array(math.nan)
+    if scale.ndim > 1 or not ((scale > 0) & (scale < math.inf)).all():
+        raise ValueError(f"x_scale={value!r} must be a positive number, a vector of them, or None")
+    return tuple(scale.tolist()) if scale.ndim else float(scale)
 
 
 def _require_count(name: str, value: object, least: int) -> None:

@@ -12,13 +12,16 @@ import numpy as np
 from trsqp._arrays import Array
 from trsqp._driver import course
 from trsqp._driver.iterate import Iterate
+from trsqp._driver.landing import landed
 from trsqp._driver.method import Method, Outcome
 from trsqp._driver.start import Experience, start
 from trsqp._driver.verdict import Tolerances
+from trsqp._models.model import Setting
 from trsqp._models.undefined import UndefinedModel
 from trsqp._options import Options
 from trsqp._problem.checks import as_start
-from trsqp._problem.evaluator import Evaluator, require_methods
+from trsqp._problem.evaluator import Counts, Evaluator, require_methods
+from trsqp._problem.optimality import Residuals
 from trsqp._problem.protocol import Problem
 from trsqp._results import checkpoint
 from trsqp._results.record import HEADER, History, Iteration, table_row
@@ -74,8 +77,11 @@ class Solver:
             status: Status | None = Status.NON_FINITE
             if not isinstance(iterate.model, UndefinedModel):
                 iterate, status = course.decide(method, iterate)
-            record = _record(iterate, None, 0, time.perf_counter() - started)
-        return self._limited(State(status, iterate, History(record), evaluator.counts))
+            answer = _answer(method, iterate, status)
+            record = _record(iterate, answer, None, 0, time.perf_counter() - started)
+            return self._limited(
+                State(status, iterate, History(record), evaluator.counts, answer, self._options)
+            )
 
     def step(self, state: State) -> State:
         """One iteration. A state that has ended, under these options too, comes back as it is."""
@@ -83,15 +89,24 @@ class Solver:
         if state.status is not None:
             return state
         started, setting = time.perf_counter(), state._iterate.model.setting
-        evaluator = Evaluator(self._problem, setting.bounds, setting.stated_rows, state._counts)
-        method = Method(evaluator, self._options, setting)
+        method = self._method(setting, state._counts)
         with np.errstate(all="ignore"):
             outcome = method.advance(state._iterate)
             iterate, status = course.after(method, state._iterate.model, outcome)
+            answer = _answer(method, iterate, status)
             seconds = state.record.seconds + time.perf_counter() - started
-            record = _record(iterate, outcome, state.nit + 1, seconds)
-        history = History(record, state._history)
-        return self._limited(State(status, iterate, history, evaluator.counts))
+            history = History(
+                _record(iterate, answer, outcome, state.nit + 1, seconds), state._history
+            )
+            return self._limited(
+                State(status, iterate, history, method.evaluator.counts, answer, self._options)
+            )
+
+    def _method(self, setting: Setting, counts: Counts) -> Method:
+        evaluator = Evaluator(
+            self._problem, setting.units, setting.bounds, setting.stated_rows, counts
+        )
+        return Method(evaluator, self._options, setting)
 
     def run(self, state: State, *, callback: Callback | None = None) -> Result:
         """Step until the solve ends."""
@@ -118,21 +133,30 @@ class Solver:
         if state.status is Status.SUCCESS:
             state = self._limited(state)
         tolerances = Tolerances.of(self._options, state._iterate.model.weights)
-        return result_of(state, state.status or Status.CALLBACK, tolerances)
+        with np.errstate(all="ignore"):
+            return result_of(state, state.status or Status.CALLBACK, tolerances)
 
     def load(self, path: str | os.PathLike[str], *, like: Array = None) -> State:
         """The state that `State.save` wrote. Arrays are NumPy's, or of the same kind as `like`."""
         with np.errstate(all="ignore"):
-            return self._limited(State(*checkpoint.load(path, self._problem, self._options, like)))
+            status, iterate, history, counts = checkpoint.load(
+                path, self._problem, self._options, like
+            )
+            answer = _answer(self._method(iterate.model.setting, counts), iterate, status)
+            return self._limited(State(status, iterate, history, counts, answer))
 
     def _limited(self, state: State) -> State:
         """The state under this solver's options, which may differ from those it was made under."""
         options, model, status = self._options, state._iterate.model, state.status
 
         def passes() -> bool:
-            return Tolerances.of(options, model.weights).passes(model)
+            verdict = state._iterate.verdict(Tolerances.of(options, model.weights))
+            with np.errstate(all="ignore"):
+                return verdict.passes and not model.point.is_rough
 
-        is_void = status is Status.SUCCESS and (state._is_unpolished or not passes())
+        is_void = status is Status.SUCCESS and (
+            state._is_unpolished or not (state._judged_by is options or passes())
+        )
         if not (status is None or status in INTERRUPTIONS or is_void):
             return state
         status = None
@@ -165,15 +189,21 @@ def _asks_to_stop(callback: Callback, state: State) -> bool:
     return is_boolean and bool(answer)
 
 
-def _record(iterate: Iterate, outcome: Outcome | None, nit: int, seconds: float) -> Iteration:
-    model = iterate.model
+def _answer(method: Method, iterate: Iterate, status: Status | None) -> Residuals:
+    return landed(method, iterate) if status is Status.SUCCESS else iterate.model.kkt
+
+
+def _record(
+    iterate: Iterate, answer: Residuals, outcome: Outcome | None, nit: int, seconds: float
+) -> Iteration:
+    model, length = iterate.model, answer.point.units.length
     return Iteration(
         nit=nit,
-        fun=model.point.f,
-        optimality=model.kkt.optimality,
-        constr_violation=model.kkt.violation,
-        radius=iterate.region.radius,
-        step_length=outcome.attempt.step.length if outcome else 0.0,
+        fun=answer.point.f,
+        optimality=answer.optimality,
+        constr_violation=answer.violation,
+        radius=length * iterate.region.radius,
+        step_length=length * outcome.attempt.step.length if outcome else 0.0,
         ratio=outcome.attempt.ratio if outcome else 1.0,
         penalty=iterate.region.penalty,
         barrier=model.barrier,

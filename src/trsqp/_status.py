@@ -27,7 +27,7 @@ MESSAGES = {
     Status.SUCCESS: "The KKT test passed: {residuals}.",
     Status.ITERATION_LIMIT: (
         "Reached the limit of {nit} iterations with {residuals}. "
-        "Raise the limit, give exact Hessians, or scale the variables to similar sizes."
+        "Raise the limit, give exact Hessians, or say the variables' sizes in x_scale."
     ),
     Status.TIME_LIMIT: (
         "Reached the time limit after {seconds:.3g} s with {residuals}. "

@@ -16,17 +16,19 @@ FEWEST_PAIRS = 5
 STORED_NUMBERS = 20_000_000  # fewer pairs are kept once they would hold more than this
 
 
-def initial_curvature(options: Options, x: Array) -> Curvature:
-    """The identity, in the form and with the update that the options and the size call for."""
+def initial_curvature(options: Options, x: Array, size: float = 1.0) -> Curvature:
+    """`size` times the identity, in the form and with the update that suit the problem."""
     n, adaptive = x.shape[0], options.rules == "adaptive"
     dense = options.memory is None and n <= DENSE_VARIABLES
     update = options.hessian
     if update in ("auto", "exact"):
         update = "sr1" if dense else "bfgs"
+    size = size if adaptive and update != "identity" else 1.0
     if dense:
-        return DenseCurvature(update, identity(n, x), rescale=adaptive)
+        return DenseCurvature(update, size * identity(n, x), rescale=adaptive)
     pairs = options.memory or max(FEWEST_PAIRS, min(PAIRS, STORED_NUMBERS // (2 * n)))
-    return LimitedCurvature.empty(update, 0 if update == "identity" else pairs, x, adaptive)
+    empty = LimitedCurvature.empty(update, 0 if update == "identity" else pairs, x, adaptive)
+    return replace(empty, scale=size)
 
 
 def remainder_curvature(x: Array, has_objective: bool) -> Curvature:

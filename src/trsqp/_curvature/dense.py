@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from trsqp._arrays import Array, dot, norm
+from trsqp._arrays import Array, dot, identity, norm
 from trsqp._curvature.secant import damped, is_safe_divisor
 
 
@@ -10,19 +10,25 @@ from trsqp._curvature.secant import damped, is_safe_divisor
 class DenseCurvature:
     update: str  # "sr1", "bfgs" or "identity"
     matrix: Array
-    rescale: bool  # the matrix is still the identity, and takes its size from the first pair
+    rescale: bool  # it is still a multiple of the identity, and takes its size from the first pair
 
     @property
     def form(self) -> tuple[object, ...]:
         """Equal for two models that can stand in for each other."""
         return self.update, None, type(self.matrix), self.matrix.dtype
 
+    def stretched(self, ratio: Array) -> "DenseCurvature":
+        """For variables whose scales are `ratio` times as large."""
+        if self.update == "identity":
+            return self
+        return DenseCurvature(self.update, ratio[:, None] * self.matrix * ratio, self.rescale)
+
     def updated(self, s: Array, y: Array) -> "DenseCurvature":
         if self.update == "identity":
             return self
         matrix = self.matrix
         if self.rescale and is_safe_divisor(s, y):
-            matrix = matrix * (norm(y) / norm(s))
+            matrix = identity(s.shape[0], s) * (norm(y) / norm(s))
         bs = matrix @ s
         if self.update == "sr1":
             if is_safe_divisor(s, error := y - bs):

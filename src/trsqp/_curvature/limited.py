@@ -49,6 +49,13 @@ class LimitedCurvature:
             return self.scale * v
         return self.scale * v + (self._middle @ (self.pairs @ v)) @ self.pairs
 
+    def stretched(self, ratio: Array) -> "LimitedCurvature":
+        """For variables whose scales are `ratio` times as large. The pairs rest on the old ones."""
+        empty = LimitedCurvature.empty(self.update, self.memory, ratio, self.rescale)
+        if self.update == "identity":
+            return empty
+        return replace(empty, scale=self.scale * dot(ratio, ratio) / ratio.shape[0])
+
     def updated(self, s: Array, y: Array) -> "LimitedCurvature":
         length = norm(s)
         if self.update == "identity" or not length > 0:

@@ -4,23 +4,38 @@ import math
 from dataclasses import replace
 from typing import cast
 
-from trsqp._arrays import Array, at_least, clip, epsilon, full, max_norm, noise
+from trsqp._arrays import Array, full, max_norm
 from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
+from trsqp._driver import escape, scaling, signs
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
-from trsqp._driver.phases import Optimising, Phase, Progress, Restoring, SeekingLeastViolation
+from trsqp._driver.phases import (
+    Journal,
+    Optimising,
+    Phase,
+    Progress,
+    Restoring,
+    SeekingLeastViolation,
+)
+from trsqp._driver.roughness import measure_noise, probe_point
 from trsqp._linalg.matrices import is_dense
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
-from trsqp._problem.evaluator import Point
+from trsqp._problem.point import Point
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
 RELAXED_BARRIER = 1e-3
+FIRST_RELAXATION = 0.5  # of each row's tolerance
+TIGHTER = 1e-2
 RESTORED = 0.1  # the first restoration ends at this part of the violation
 FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
+LEAST_MARGIN = 1e-6
+PROBE_LENGTH = 1e-2  # in magnitudes
+NOISE_SAMPLES = 6
+STALL_SAMPLES = 8
 
 
 def fresh_weights(method: Method, point: Point) -> Array:
@@ -31,14 +46,14 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     """μ begins at `barrier`, if that is below its usual first value."""
     model = Model(method.setting, point, fresh_weights(method, point))
     if method.setting.has_inequalities:
-        unit = point.unit(iterate.journal.scale)
+        unit = iterate.gauge.unit(point)
         model = BarrierModel.centred(model, min(FIRST_BARRIER * unit, barrier), unit)
     return _enter(method, iterate, model, Optimising())
 
 
-def lower_barrier(method: Method, iterate: Iterate, insist: bool) -> Iterate | None:
-    model, tolerances = iterate.model, method.tolerances
-    least = 0.1 * tolerances.optimality_aim * tolerances.gradient_size(model.point, iterate.unit)
+def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
+    model, insist = iterate.model, signs.is_stalled(iterate.progress)
+    least = method.verdict(iterate).least_barrier
     if (lowered := model.lowered(least, insist)) is model:
         return None
     radius = max(iterate.region.radius, 0.1 * model.point.size if insist else 0.0)
@@ -48,46 +63,97 @@ def lower_barrier(method: Method, iterate: Iterate, insist: bool) -> Iterate | N
 
 def restart(method: Method, iterate: Iterate) -> Iterate:
     """Forget what was learned on the way, and allow for noise: either may hold the steps back."""
-    point = iterate.model.point
+    noise = measure_noise(method.evaluator, iterate.model.point, STALL_SAMPLES, widenings=2)
+    iterate = iterate._replace(gauge=iterate.gauge._replace(noise=noise))
+    if iterate.model.point.errors is not None:
+        iterate = _differenced_anew(method, iterate, precise=True)
     fresh = _enter(method, iterate, iterate.model, iterate.phase)
-    return fresh.noting(restart_fun=point.f).within(noise=_objective_noise(method, point))
+    return fresh.noting(restart_fun=iterate.model.point.f)
 
 
-def _objective_noise(method: Method, point: Point) -> float:
-    """Second differences over so short a distance hold nothing but noise (Moré and Wild 2011).
-
-    It is far above the last place of f where large terms cancel, or an inner solve is inexact.
-    """
-    x, bounds, largest = point.x, method.setting.bounds, 0.0
-    for seed in range(4):
-        offset = epsilon(x) ** 0.75 * at_least(abs(x), 1.0) * noise(x.shape[0], seed, x)
-        ends = (clip(end, bounds.lower, bounds.upper) for end in (x + offset, x - offset))
-        difference = abs(sum(method.evaluator.values(end).f - point.f for end in ends))
-        largest = max(largest, difference) if math.isfinite(difference) else largest
-    return 2 * largest
-
-
-def relax(method: Method, iterate: Iterate, slack: float) -> Iterate:
-    """Widen each constraint by a part of the tolerance.
+def relax(method: Method, iterate: Iterate) -> Iterate:
+    """Widen each constraint by a part of its tolerance, or by less than before.
 
     Where the constraints' gradients become dependent at the minimum, no multipliers exist and
     their estimates grow without limit. The widened problem has them.
     """
-    relaxed = Method(method.evaluator, method.options, method.setting.relaxed(slack))
+    relaxation = TIGHTER * method.setting.relaxation or FIRST_RELAXATION
+    slack = relaxation * method.verdict(iterate).row_tolerances
+    relaxed = method.under(replace(method.setting, slack=slack, relaxation=relaxation))
     return optimise(relaxed, iterate, iterate.model.point, RELAXED_BARRIER * iterate.unit)
 
 
 def sharpen(method: Method, iterate: Iterate) -> Iterate:
-    """Go on with precise differences. Where they fail, the rough ones must do."""
-    rough = iterate.model.point
-    point = method.evaluator.linearise(rough, precise=True)
-    if not point.has_finite_derivatives:
-        point = replace(rough, is_rough=False)
-    sharpened = iterate.on(replace(iterate.model, point=point))
-    radius = max(iterate.region.radius, 1e-3 * point.size)
-    return sharpened.within(radius=radius)._replace(
-        progress=Progress(blocked=iterate.progress.blocked)
+    """Go on with precise differences."""
+    sharpened = measure_anew(method, iterate, precise=True)
+    radius = max(iterate.region.radius, 1e-3 * iterate.model.point.size)
+    progress = Progress(blocked=iterate.progress.blocked)
+    return sharpened.within(radius=radius)._replace(progress=progress)
+
+
+def measure_anew(method: Method, iterate: Iterate, precise: bool = False) -> Iterate:
+    """The noise, and then any differences, whose steps depend on it."""
+    point = iterate.model.point
+    noise = measure_noise(method.evaluator, point, NOISE_SAMPLES)
+    iterate = iterate._replace(gauge=iterate.gauge._replace(noise=noise))
+    if point.errors is None:
+        return iterate
+    return _differenced_anew(method, iterate, precise or not point.is_rough)
+
+
+def _differenced_anew(method: Method, iterate: Iterate, precise: bool) -> Iterate:
+    """Where the new differences fail, the old ones must do."""
+    old = iterate.model.point
+    point = method.evaluator.finite_derivatives(old, precise, iterate.gauge.grain(old))
+    if point is None:
+        point = replace(old, errors=old.errors and old.errors._replace(is_rough=not precise))
+    return iterate.on(replace(iterate.model, point=point))
+
+
+def probe(method: Method, iterate: Iterate) -> Iterate:
+    """Learn from the gradient a short way off how stiff the objective is in each variable."""
+    point, gauge, evaluator = iterate.model.point, iterate.gauge, method.evaluator
+    there = None
+    if point.gradient_size or gauge.stiffness or gauge.travelled < escape.UNMOVED:
+        x = probe_point(evaluator, point, PROBE_LENGTH)
+        there = evaluator.finite_point(x, gauge.is_noisy(point), gauge.grain(point))
+    trusted = gauge.travelled < PROBE_LENGTH or signs.is_exhausted(iterate.progress)
+    return iterate._replace(gauge=gauge.probed(point, there, trusted))
+
+
+def rescale(method: Method, iterate: Iterate) -> Iterate:
+    old, journal, curvature = iterate.model, iterate.journal, iterate.curvature
+    units = scaling.revised_units(old.point)
+    ratio = units.scale / old.point.units.scale
+    method.evaluator.adopt(units)
+    method = method.under(replace(method.setting, units=units, bounds=method.evaluator.bounds))
+    point = old.point.in_units(units)
+    shrinkage = point.size / old.point.size
+    model = old.rescaled(
+        method.setting, point, fresh_weights(method, point), iterate.gauge.unit(point)
     )
+    iterate = iterate.on(model)._replace(curvature=curvature and curvature.stretched(ratio))
+    iterate = iterate.within(radius=iterate.region.radius * shrinkage, penalty=0.0, damping=0.0)
+    outgrown = Journal._field_defaults["outgrown"] * point.magnitude
+    return iterate.noting(farthest_x=journal.farthest_x * shrinkage, outgrown=outgrown)
+
+
+def leave_a_saddle(method: Method, iterate: Iterate) -> Iterate | None:
+    return _from_better(method, iterate, escape.off_a_saddle(method, iterate))
+
+
+def pass_a_tangency(method: Method, iterate: Iterate) -> Iterate | None:
+    return _from_better(method, iterate, escape.past_a_tangency(method, iterate))
+
+
+def _from_better(method: Method, iterate: Iterate, point: Point | None) -> Iterate | None:
+    """With a barrier too weak to push the steps back to where they were."""
+    if point is None:
+        return None
+    gain = iterate.model.point.f - point.f
+    iterate = iterate._replace(gauge=iterate.gauge.after(iterate.model.point, point))
+    method = method.under(replace(method.setting, slack=None, relaxation=0.0))
+    return _optimise_inside(method, iterate, point, LEAST_MARGIN, FIRST_BARRIER * gain)
 
 
 def restore(method: Method, iterate: Iterate) -> Iterate:
@@ -99,39 +165,57 @@ def restore(method: Method, iterate: Iterate) -> Iterate:
     return _enter(method, iterate, model, phase).noting(has_restored=True)
 
 
+def drop_the_weights(method: Method, iterate: Iterate) -> Iterate:
+    return seek_least_violation(method, iterate, iterate.model.point)
+
+
+def leave_a_saddle_of_the_violation(method: Method, iterate: Iterate) -> Iterate | None:
+    point = escape.less_violation(method, iterate)
+    return None if point is None else seek_least_violation(method, iterate, point)
+
+
 def seek_least_violation(method: Method, iterate: Iterate, point: Point) -> Iterate:
     model = RestorationModel(method.setting, point, full(point.c.shape[0], 1.0, point.x))
     return _enter(method, iterate, model, SeekingLeastViolation(*cast(Restoring, iterate.phase)))
 
 
 def resume(method: Method, iterate: Iterate) -> Iterate | None:
-    """Back to the objective. Restoration may end on a bound, where a barrier cannot begin."""
-    point, barrier = iterate.model.point, cast(Restoring, iterate.phase).barrier
-    margin = min(MARGIN, max(1e-2 * iterate.model.violation, 1e-6))
-    x = inside(point.x, method.setting.bounds, margin, margin)
+    """Back to the objective."""
+    model, barrier = iterate.model, cast(Restoring, iterate.phase).barrier
+    distance = max_norm(fresh_weights(method, model.point) * model.excess)
+    margin = min(MARGIN, max(1e-2 * distance, LEAST_MARGIN))
+    return _optimise_inside(method, iterate, model.point, margin, barrier)
+
+
+def _optimise_inside(
+    method: Method, iterate: Iterate, point: Point, margin: float, barrier: float
+) -> Iterate | None:
+    """The point may be on a bound, where a barrier cannot begin."""
+    x = inside(point.x, method.setting.bounds, point.units, margin, margin)
     if max_norm(x - point.x) == 0:
         return optimise(method, iterate, point, barrier)
-    moved = method.evaluator.finite_point(x, precise=not point.is_rough)
+    moved = method.evaluator.finite_point(x, not point.is_rough, iterate.gauge.grain(point))
     return None if moved is None else optimise(method, iterate, moved, barrier)
 
 
 def _enter(method: Method, iterate: Iterate, model: Model, phase: Phase) -> Iterate:
     point = model.point
     radius = max(point.size, FIRST_STEP * math.sqrt(point.x.shape[0]))
+    if (given := method.options.initial_radius) is not None:
+        radius = given / point.units.length
     region = iterate.region._replace(
-        radius=method.options.initial_radius or radius,
+        radius=radius,
         penalty=method.rules.first_penalty,
         is_curved=False,
     )
-    return Iterate(
-        model, _fresh_curvature(method, model), phase, Progress(), region, iterate.journal
-    )
+    curvature = _fresh_curvature(method, model, iterate.gauge.unit(point))
+    return Iterate(model, curvature, phase, Progress(), region, iterate.gauge, iterate.journal)
 
 
-def _fresh_curvature(method: Method, model: Model) -> Curvature | None:
+def _fresh_curvature(method: Method, model: Model, unit: float) -> Curvature | None:
     x = model.point.x
     if not model.has_objective:
         is_small = is_dense(model.point.jacobian) and x.shape[0] <= NULL_SPACE_COLUMNS
         return remainder_curvature(x, has_objective=False) if is_small else None
     is_exact = method.options.hessian in ("auto", "exact") and method.evaluator.has_hessian
-    return None if is_exact else initial_curvature(method.options, x)
+    return None if is_exact else initial_curvature(method.options, x, unit / model.point.size)

@@ -5,17 +5,14 @@ from collections.abc import Callable
 from typing import TypeAlias, cast
 
 from trsqp._arrays import epsilon, max_norm
-from trsqp._driver import changes, signs
+from trsqp._driver import changes, escape, scaling, signs
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method, Outcome
 from trsqp._driver.phases import Optimising, Progress, Restoring, SeekingLeastViolation
-from trsqp._driver.saddle import lower_point
+from trsqp._driver.roughness import has_kink
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._status import Status
-
-POLISH_LIMIT = 3
-SHARPEN = 1e3  # rough differences serve until the error is this many aims
 
 Decision: TypeAlias = tuple[Iterate, Status | None]
 
@@ -23,91 +20,115 @@ Decision: TypeAlias = tuple[Iterate, Status | None]
 class Situation:
     """An iterate, and what the transitions ask about it."""
 
-    def __init__(self, method: Method, iterate: Iterate, error: float) -> None:
-        self.method, self.iterate, self.error = method, iterate, error
-        self.model, self.eps = iterate.model, epsilon(iterate.model.point.x)
+    def __init__(self, method: Method, iterate: Iterate) -> None:
+        self.method, self.iterate, self.verdict = method, iterate, method.verdict(iterate)
+        self.model, self.point = iterate.model, iterate.model.point
+        self.eps = epsilon(self.point.x)
         self.is_stalled = signs.is_stalled(iterate.progress)
         self.is_blocked = signs.is_blocked(iterate.progress) and method.rules.may_give_way
-        self.is_feasible = method.tolerances.is_feasible(self.model)
-        self.passes = method.tolerances.passes(self.model)
 
-    def has_run_off(self, is_stuck: bool) -> bool:
-        point, journal = self.model.point, self.iterate.journal
-        unbalanced = self.model.kkt.optimality / (point.gradient_size or math.inf)
+    def _has_run_off(self, is_stuck: bool) -> bool:
+        point, journal = self.point, self.iterate.journal
         distance = math.inf if point.f < journal.lowest_fun else point.size / journal.farthest_x
-        return signs.has_run_off(distance, unbalanced, is_stuck)
+        return signs.has_run_off(distance, self.model.kkt.error / self.verdict.worth, is_stuck)
 
     def is_too_rough(self) -> bool:
-        is_near = self.passes or self.is_stalled or self.error <= SHARPEN
-        return self.model.point.is_rough and is_near
+        if not self.point.is_rough:
+            return False
+        verdict = self.verdict
+        is_near = verdict.imbalance <= 1 and verdict.is_feasible
+        return self.is_stalled or is_near or signs.is_within_reach(verdict.error)
+
+    def has_stale_noise(self) -> bool:
+        gauge = self.iterate.gauge
+        return signs.is_stale(gauge.noise.fun, self.point.f) and gauge.is_noisy(self.point)
+
+    def lacks_a_stiffness(self) -> bool:
+        """The test may be failing only for want of one."""
+        verdict, gauge = self.verdict, self.iterate.gauge
+        if gauge.is_probed or self.method.tolerances.is_optimality_given:
+            return False
+        is_unmoved = gauge.travelled < escape.UNMOVED
+        is_near = verdict.imbalance <= 1 or (is_unmoved and verdict.meets_stated_tolerance)
+        return (is_near or verdict.is_exhausted) and verdict.is_feasible and not verdict.passes
 
     def is_solved(self) -> bool:
-        polished = self.iterate.journal.polished
-        is_done = self.is_stalled or self.model.setting.slack > 0 or polished >= POLISH_LIMIT
-        return (
-            self.passes and not self.has_run_off(self.is_stalled) and (self.error <= 1 or is_done)
-        )
+        verdict, progress = self.verdict, self.iterate.progress
+        if not verdict.passes or self._has_run_off(self.is_stalled):
+            return False
+        is_over = verdict.is_exhausted or verdict.is_relaxed or signs.has_polished(progress)
+        return is_over or verdict.is_polished
+
+    def may_be_a_saddle(self) -> bool:
+        return self.method.rules.may_give_way and self.is_solved()
+
+    def may_be_a_tangency(self) -> bool:
+        return self.method.rules.may_give_way and (self.is_solved() or self.is_degenerate())
+
+    def has_outgrown_its_units(self) -> bool:
+        is_due = self.point.magnitude > self.iterate.journal.outgrown
+        return is_due and scaling.is_automatic(self.method.options)
 
     def is_unbounded(self) -> bool:
-        has_run_off = self.has_run_off(self.is_stalled or self.is_blocked)
-        return has_run_off and self.method.tolerances.is_feasible_for_its_size(self.model)
+        has_run_off = self._has_run_off(self.is_stalled or self.is_blocked)
+        return has_run_off and self.verdict.is_feasible_for_its_size
 
     def is_held_by_the_violation(self) -> bool:
-        is_stuck = self.is_blocked or (self.is_stalled and not self.is_feasible)
-        return is_stuck or self.has_run_off(self.is_stalled)
+        is_stuck = self.is_blocked or (self.is_stalled and not self.verdict.is_feasible)
+        return is_stuck or self._has_run_off(self.is_stalled)
 
     def is_degenerate(self) -> bool:
-        if self.model.setting.slack or not self.is_feasible or self.passes:
+        verdict = self.verdict
+        if verdict.is_relaxed or not verdict.is_feasible or verdict.passes:
             return False
-        natural = self.iterate.unit * self.iterate.journal.first_weight
-        size = max_norm(self.model.kkt.multipliers) / (natural or math.inf)
-        return signs.is_degenerate(size, self.is_stalled)
+        pull = max_norm(self.model.kkt.multipliers * verdict.row_sizes)
+        return signs.is_degenerate(pull / verdict.worth, self.is_stalled)
+
+    def has_bought_too_much(self) -> bool:
+        verdict = self.verdict
+        is_settled = verdict.imbalance <= 1 or self.is_stalled
+        can_tighten = self.model.setting.relaxation > self.eps**0.5
+        return can_tighten and is_settled and verdict.bought > 1
 
     def has_barrier(self) -> bool:
         return self.model.barrier > 0
 
+    def is_creeping(self) -> bool:
+        return signs.is_creeping(self.iterate.progress)
+
     def has_stalled_after_a_gain(self) -> bool:
-        earlier = self.iterate.journal.restart_fun
-        return self.is_stalled and signs.has_gained(earlier, self.model.point.f, self.eps)
+        earlier, noise = self.iterate.journal.restart_fun, self.iterate.gauge.noise.f
+        worth = self.verdict.worth
+        return self.is_stalled and signs.has_gained(earlier, self.point.f, worth, noise, self.eps)
 
     def has_stalled(self) -> bool:
         return self.is_stalled
 
     def is_restored(self) -> bool:
-        goal = max(cast(Restoring, self.iterate.phase).goal, self.method.tolerances.feasibility_aim)
-        is_there = self.model.kkt.violation <= goal or (self.is_stalled and self.is_feasible)
-        return is_there and self.model.point.gradient_size > 0
+        verdict, goal = self.verdict, cast(Restoring, self.iterate.phase).goal
+        is_there = self.model.kkt.violation <= goal or verdict.is_well_feasible
+        is_there = is_there or (self.is_stalled and verdict.is_feasible)
+        return is_there and (self.point.gradient_size > 0 or self.iterate.gauge.stiffness > 0)
 
     def is_slowing(self) -> bool:
         return signs.is_slowing(self.iterate.progress)
 
     def is_at_a_least_violation(self) -> bool:
-        if self.is_feasible or not self.iterate.progress.idle:
+        if self.verdict.is_feasible or not self.iterate.progress.idle:
             return False
         model = cast(RestorationModel, self.model)
         is_over = self.is_stalled or signs.is_flat(model.cosine, self.eps)
         return is_over and signs.is_least_violation(model.cosine, model.sensitivity, self.eps)
 
 
-def _sharpen(s: Situation) -> Decision:
-    return decide(s.method, changes.sharpen(s.method, s.iterate))
+def _again(change: Callable[[Method, Iterate], Iterate]) -> Callable[[Situation], Decision]:
+    """A change that only learns more of the same point, which is then judged anew."""
+    return lambda s: decide(s.method, change(s.method, s.iterate))
 
 
-def _restore(s: Situation) -> Decision:
-    return changes.restore(s.method, s.iterate), None
-
-
-def _relax(s: Situation) -> Decision:
-    return changes.relax(s.method, s.iterate, s.method.tolerances.feasibility / 2), None
-
-
-def _lower_barrier(s: Situation) -> Decision | None:
-    lowered = changes.lower_barrier(s.method, s.iterate, insist=s.is_stalled)
-    return None if lowered is None else (lowered, None)
-
-
-def _restart(s: Situation) -> Decision:
-    return changes.restart(s.method, s.iterate), None
+def _onward(change: Callable[[Method, Iterate], Iterate | None]) -> Callable:
+    """A change after which the steps go on. It declines by returning None."""
+    return lambda s: None if (changed := change(s.method, s.iterate)) is None else (changed, None)
 
 
 def _resume(s: Situation) -> Decision:
@@ -115,58 +136,64 @@ def _resume(s: Situation) -> Decision:
     return (s.iterate, Status.STALLED) if resumed is None else (resumed, None)
 
 
-def _drop_the_weights(s: Situation) -> Decision:
-    return changes.seek_least_violation(s.method, s.iterate, s.model.point), None
+def _stall_at_a_kink(s: Situation) -> Decision:
+    is_kinked = has_kink(s.method.evaluator, s.point)
+    idle = signs.IDLE_LIMIT if is_kinked else s.iterate.progress.idle
+    progress = s.iterate.progress._replace(idle=idle, creeping=0)
+    return decide(s.method, s.iterate._replace(progress=progress))
 
 
-def _leave_a_saddle_of_the_violation(s: Situation) -> Decision | None:
-    point = lower_point(s.method, s.iterate)
-    return (
-        None if point is None else (changes.seek_least_violation(s.method, s.iterate, point), None)
-    )
+def _give_up(s: Situation) -> Decision:
+    return s.iterate.noting(is_kinked=has_kink(s.method.evaluator, s.point)), Status.STALLED
 
 
 Sign: TypeAlias = Callable[[Situation], bool]
 Response: TypeAlias = Callable[[Situation], Decision | None] | Status
 
-# The first row whose sign shows decides, unless its response declines by returning None.
+_MEASUREMENTS: tuple[tuple[Sign, Response], ...] = (
+    (Situation.is_too_rough, _again(changes.sharpen)),
+    (Situation.has_stale_noise, _again(changes.measure_anew)),
+    (Situation.lacks_a_stiffness, _again(changes.probe)),
+)
+
+# The first row whose sign shows decides, unless its response declines.
 TRANSITIONS: dict[type, tuple[tuple[Sign, Response], ...]] = {
     Optimising: (
-        (Situation.is_too_rough, _sharpen),
+        *_MEASUREMENTS,
+        (Situation.may_be_a_tangency, _onward(changes.pass_a_tangency)),
+        (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),
         (Situation.is_unbounded, Status.UNBOUNDED),
-        (Situation.is_held_by_the_violation, _restore),
-        (Situation.is_degenerate, _relax),
-        (Situation.has_barrier, _lower_barrier),
-        (Situation.has_stalled_after_a_gain, _restart),
-        (Situation.has_stalled, Status.STALLED),
+        (Situation.is_held_by_the_violation, _onward(changes.restore)),
+        (Situation.has_outgrown_its_units, _again(changes.rescale)),
+        (Situation.is_degenerate, _onward(changes.relax)),
+        (Situation.has_bought_too_much, _onward(changes.relax)),
+        (Situation.has_barrier, _onward(changes.lower_barrier)),
+        (Situation.is_creeping, _stall_at_a_kink),
+        (Situation.has_stalled_after_a_gain, _onward(changes.restart)),
+        (Situation.has_stalled, _give_up),
     ),
     Restoring: (
-        (Situation.is_too_rough, _sharpen),
+        *_MEASUREMENTS,
+        (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),
         (Situation.is_restored, _resume),
-        (Situation.is_slowing, _drop_the_weights),
+        (Situation.is_slowing, _onward(changes.drop_the_weights)),
     ),
     SeekingLeastViolation: (
-        (Situation.is_too_rough, _sharpen),
+        *_MEASUREMENTS,
+        (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),
         (Situation.is_restored, _resume),
-        (Situation.is_at_a_least_violation, _leave_a_saddle_of_the_violation),
+        (Situation.is_at_a_least_violation, _onward(changes.leave_a_saddle_of_the_violation)),
         (Situation.is_at_a_least_violation, Status.INFEASIBLE),
-        (Situation.has_stalled, Status.STALLED),
+        (Situation.has_stalled, _give_up),
     ),
 }
 
 
-def decide(method: Method, iterate: Iterate, error: float | None = None) -> Decision:
-    tolerances = method.tolerances
-    error = tolerances.error(iterate.model, iterate.unit) if error is None else error
-    situation = Situation(method, iterate, error)
-    if situation.passes and not situation.has_run_off(situation.is_stalled):
-        is_polishing = error * tolerances.polish <= 1 and not situation.is_too_rough()
-        if is_polishing and not situation.is_solved():
-            iterate = iterate.noting(polished=iterate.journal.polished + 1)
-            situation.iterate, situation.passes = iterate, iterate.journal.polished < POLISH_LIMIT
+def decide(method: Method, iterate: Iterate) -> Decision:
+    situation = Situation(method.under(iterate.model.setting), iterate)
     for sign, response in TRANSITIONS[type(iterate.phase)]:
         if sign(situation):
             if isinstance(response, Status):
@@ -180,15 +207,20 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     """Count the signs of trouble in a step from `before`, then decide."""
     iterate, tried, accepted = outcome
     model, progress, promised = iterate.model, iterate.progress, tried.step.progress
-    eps, error = epsilon(model.point.x), method.tolerances.error(model, iterate.unit)
+    eps, verdict = epsilon(model.point.x), method.verdict(iterate)
     is_slight = tried.is_lost_in_noise or (
         not model.has_objective and signs.is_negligible(promised, before.violation, eps)
     )
-    idle, blocked = signs.idle_after(progress, is_slight, accepted, error), progress.blocked
+    idle, blocked = signs.idle_after(progress, is_slight, accepted, verdict.error), progress.blocked
     if signs.has_collapsed(iterate.region.radius, model.point.size, eps):
         idle = signs.IDLE_LIMIT
     if accepted:
-        is_feasible = method.tolerances.is_feasible(model)
-        blocked = signs.blocked_after(progress, promised, before.violation, is_feasible)
-    progress = Progress(min(error, progress.best_error), idle, blocked)
-    return decide(method, iterate._replace(progress=progress), error)
+        blocked = signs.blocked_after(progress, promised, before.violation, verdict.is_feasible)
+    progress = Progress(
+        min(verdict.error, progress.best_error),
+        idle,
+        blocked,
+        signs.creeping_after(progress, iterate.region.radius / model.point.size, verdict.error),
+        progress.polished + 1 if verdict.passes else 0,
+    )
+    return decide(method, iterate._replace(progress=progress))

@@ -3,7 +3,10 @@
 from typing import Any, NamedTuple
 
 from trsqp._curvature import Curvature
+from trsqp._driver import signs
+from trsqp._driver.gauge import Gauge
 from trsqp._driver.phases import Journal, Phase, Progress
+from trsqp._driver.verdict import Tolerances, Verdict
 from trsqp._models.model import Model
 from trsqp._step.curved import CurvedSubproblem
 from trsqp._step.subproblem import Region, Subproblem
@@ -15,12 +18,20 @@ class Iterate(NamedTuple):
     phase: Phase
     progress: Progress
     region: Region
+    gauge: Gauge
     journal: Journal
     subproblem: Subproblem | CurvedSubproblem | None = None  # kept while steps are rejected
 
     @property
     def unit(self) -> float:
-        return self.model.point.unit(self.journal.scale)
+        return self.gauge.unit(self.model.point)
+
+    def verdict(self, tolerances: Tolerances) -> Verdict:
+        is_exhausted, is_relaxed = (
+            signs.is_exhausted(self.progress),
+            self.model.setting.relaxation > 0,
+        )
+        return Verdict(tolerances, self.model.kkt, self.gauge, is_exhausted, is_relaxed)
 
     def on(self, model: Model) -> "Iterate":
         return self._replace(model=model, subproblem=None)

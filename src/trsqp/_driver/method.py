@@ -3,17 +3,19 @@
 import math
 from typing import NamedTuple, cast
 
-from trsqp._curvature import Curvature, initial_curvature
+from trsqp._curvature import initial_curvature
 from trsqp._driver.iterate import Iterate
-from trsqp._driver.verdict import Tolerances
+from trsqp._driver.verdict import Tolerances, Verdict
 from trsqp._linalg.matrices import Matrix, is_finite
-from trsqp._models.model import Model, Setting, Trial
+from trsqp._models.model import Setting, Trial
 from trsqp._models.restoration import RestorationModel
 from trsqp._options import Options
-from trsqp._problem.evaluator import Evaluator, Point
+from trsqp._problem.evaluator import Evaluator
+from trsqp._problem.point import Point
+from trsqp._rules import ACCEPTED
 from trsqp._step.attempt import Attempt
 from trsqp._step.curved import CurvedSubproblem, needs_curvature
-from trsqp._step.rules import ACCEPTED, AdaptiveRules, PaperRules, Rules
+from trsqp._step.rules import AdaptiveRules, PaperRules, Rules
 from trsqp._step.search import Search
 from trsqp._step.subproblem import Subproblem
 
@@ -32,10 +34,27 @@ class Method:
         self.rules: Rules = PaperRules() if options.rules == "paper" else AdaptiveRules()
         self.tolerances = Tolerances.of(options, setting.bounds.lower)
         self._search = Search(evaluator, self.rules, options.corrections)
+        self._verdict: Verdict | None = None
+
+    def under(self, setting: Setting) -> "Method":
+        return self if setting is self.setting else Method(self.evaluator, self.options, setting)
+
+    def verdict(self, iterate: Iterate) -> Verdict:
+        """The latest is kept, with all that it has worked out."""
+        old, new = self._verdict, iterate.verdict(self.tolerances)
+        if (
+            old
+            and old.kkt is new.kkt
+            and old.gauge is new.gauge
+            and old.is_exhausted == new.is_exhausted
+        ):
+            return old
+        self._verdict = new
+        return new
 
     def advance(self, iterate: Iterate) -> Outcome:
         subproblem, region = iterate.subproblem or self.subproblem(iterate), iterate.region
-        tried, radius = self._search.run(subproblem, region, iterate.unit)
+        tried, radius = self._search.run(subproblem, region, iterate.unit, iterate.gauge.noise)
         iterate = iterate.within(
             radius=radius,
             normal_share=self.rules.normal_share(region.normal_share, tried.is_undefined),
@@ -44,7 +63,10 @@ class Method:
         if count := tried.step.cg_iterations:
             iterate = iterate.noting(cg_iterations=iterate.journal.cg_iterations + count)
         if tried.trial is not None and tried.ratio >= ACCEPTED:
-            point = self.evaluator.linearise(tried.trial.values, not iterate.model.point.is_rough)
+            old = iterate.model.point
+            point = self.evaluator.linearise(
+                tried.trial.values, not old.is_rough, iterate.gauge.grain(old)
+            )
             if point.has_finite_derivatives:
                 return Outcome(self._move(iterate, tried, tried.trial, point), tried, accepted=True)
             tried = tried._replace(ratio=-math.inf)
@@ -59,31 +81,35 @@ class Method:
             return CurvedSubproblem(cast(RestorationModel, model), curvature.matrix)
         if not model.has_objective:
             return Subproblem(model, None, exactly, 0.0)
-        error = model.kkt.optimality / iterate.unit
+        error = model.kkt.error / (iterate.unit * model.point.magnitude)
         # The last step need only take the error a little below the aim.
         enough = 0.1 * self.tolerances.optimality_aim / (error or 1.0)
         accuracy = min(FORCING, max(error, enough))
-        return Subproblem(model, self._hessian(model, curvature), exactly, accuracy)
+        return Subproblem(model, self._hessian(iterate), exactly, accuracy)
 
-    def _hessian(self, model: Model, curvature: Curvature | None) -> Matrix:
+    def _hessian(self, iterate: Iterate) -> Matrix:
+        model, curvature = iterate.model, iterate.curvature
         if curvature is None:
             exact = self.evaluator.hessian(model.point.x, model.kkt.multipliers)
             if is_finite(exact):
                 return exact
-            curvature = initial_curvature(self.options, model.point.x)
+            curvature = initial_curvature(
+                self.options, model.point.x, iterate.unit / model.point.size
+            )
         return curvature.matrix
 
     def _move(self, iterate: Iterate, tried: Attempt, trial: Trial, point: Point) -> Iterate:
         old, curvature, is_curved = iterate.model, iterate.curvature, False
-        scale = min(1.0, max(iterate.journal.scale, point.gradient_size))
+        gauge = iterate.gauge.after(old.point, point)
         weights = old.weights  # restoration keeps them, so that its one measure only ever falls
         if old.has_objective:
             weights = self.rules.weights(point, self.setting.rows, weights)
-        model = old.moved(point, weights, trial, tried.step.aim, point.unit(scale))
+        model = old.moved(point, weights, trial, tried.step.aim, gauge.unit(point))
         if curvature is not None:
             if not model.has_objective:
                 is_curved = needs_curvature(old, curvature.matrix, tried.step.p, model.violation)
             curvature = curvature.updated(point.x - old.point.x, model.gradient_change(old.point))
         region = iterate.region._replace(penalty=tried.penalty, is_curved=is_curved)
-        journal = iterate.journal._replace(scale=scale)
-        return Iterate(model, curvature, iterate.phase, iterate.progress, region, journal)
+        return Iterate(
+            model, curvature, iterate.phase, iterate.progress, region, gauge, iterate.journal
+        )

@@ -31,6 +31,8 @@ class Progress(NamedTuple):
     best_error: float = math.inf
     idle: int = 0  # iterations since the last measurable progress
     blocked: int = 0  # successive steps that hardly lowered the linearised violation
+    creeping: int = 0  # successive iterations in a tiny region, with little to show
+    polished: int = 0  # successive iterations at which the test for success has passed
 
 
 class Journal(NamedTuple):
@@ -38,9 +40,8 @@ class Journal(NamedTuple):
 
     lowest_fun: float  # at a feasible point below this the problem counts as unbounded
     farthest_x: float  # and likewise beyond this
-    first_weight: float  # the largest row weight, which gives multipliers a size
-    scale: float  # the largest gradient so far, or 1 if that is less
+    outgrown: float = 32.0  # the magnitude at which the units are next revised
     restart_fun: float = math.inf  # the objective when the method last started afresh
-    polished: int = 0  # iterations since the test for success first passed
     has_restored: bool = False
+    is_kinked: bool = False  # the solve stalled where a function is not smooth
     cg_iterations: int = 0

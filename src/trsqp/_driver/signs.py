@@ -11,6 +11,12 @@ BLOCKED_LIMIT = 10  # fewer are common while the radius is still growing
 DEGENERATE = 1e7  # multipliers this many times their natural size are on their way to infinity
 STALLED_DEGENERATE = 1e4  # and these are enough to explain a stall
 STEEP = 1e-2  # with this part of the gradient unbalanced, the way still leads down
+EXHAUSTED = 3  # idle steps after which what round-off forbids is no longer asked for
+POLISH_LIMIT = 3  # iterations spent on the aims; superlinear steps need one or two
+WITHIN_REACH = 1e3  # in aims: rough differences serve down to this error
+STALE = 30.0  # noise often follows the objective's size, which has changed by this factor
+CREEPING = 1e-4  # of the size of x: the radius with which steps zigzag along a kink
+CREEPING_LIMIT = 8
 NEAR_HORIZON = 1e-3  # round-off may stop the steps this far short of it
 
 
@@ -23,6 +29,34 @@ def idle_after(progress: Progress, is_slight: bool, accepted: bool, error: float
 def blocked_after(progress: Progress, promised: float, violation: float, is_feasible: bool) -> int:
     """For an accepted step that `promised` to remove this much of the `violation`."""
     return 0 if is_feasible or promised >= BLOCKED * violation else progress.blocked + 1
+
+
+def creeping_after(progress: Progress, radius: float, error: float) -> int:
+    """`radius` is relative to the size of x."""
+    if radius > CREEPING or error < progress.best_error / 2:
+        return 0
+    return progress.creeping + 1
+
+
+def is_creeping(progress: Progress) -> bool:
+    return progress.creeping >= CREEPING_LIMIT
+
+
+def is_exhausted(progress: Progress) -> bool:
+    return progress.idle >= EXHAUSTED
+
+
+def has_polished(progress: Progress) -> bool:
+    return progress.polished > POLISH_LIMIT
+
+
+def is_within_reach(error: float) -> bool:
+    return error <= WITHIN_REACH
+
+
+def is_stale(then: float, now: float) -> bool:
+    """Of the noise, measured when the objective was `then`."""
+    return abs(then) > STALE * abs(now)
 
 
 def has_collapsed(radius: float, size: float, eps: float) -> bool:
@@ -58,9 +92,10 @@ def is_degenerate(multipliers: float, is_stalled: bool) -> bool:
     return multipliers > (STALLED_DEGENERATE if is_stalled else DEGENERATE)
 
 
-def has_gained(earlier: float, fun: float, eps: float) -> bool:
-    """The objective has fallen in the first half of its digits, so more than by luck."""
-    return earlier - fun > math.sqrt(eps) * abs(fun)
+def has_gained(earlier: float, fun: float, worth: float, noise: float, eps: float) -> bool:
+    """The objective has fallen by more than luck: in the first half of its digits, or of those of
+    a change that is `worth` much."""
+    return earlier - fun > math.sqrt(eps) * min(abs(fun), worth) + 10 * (noise + eps * abs(fun))
 
 
 def is_flat(cosine: float, eps: float) -> bool:

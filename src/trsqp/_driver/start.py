@@ -5,37 +5,44 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, epsilon, max_norm
 from trsqp._curvature import Curvature
-from trsqp._driver import changes
+from trsqp._driver import changes, scaling
+from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import Journal, Optimising, Progress
+from trsqp._driver.roughness import measure_noise
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model, Setting
 from trsqp._models.undefined import UndefinedModel
 from trsqp._options import Options
-from trsqp._problem.evaluator import Evaluator, Point
+from trsqp._problem.evaluator import Evaluator
+from trsqp._problem.point import Point, Values
+from trsqp._problem.units import Units
 from trsqp._step.subproblem import Region
 
 NEAR = 1e-6  # a cold start this near a bound counts as on it
+RETREATS = (1.0, 0.1, 1e-3, 1e-6)  # parts of the margin, if the functions are undefined there
+NOISE_SAMPLES = 4  # the fewest that give a third difference
 
 
 class Experience(NamedTuple):
     """What a warm start takes from an earlier solve."""
 
     shape: tuple[int, ...]
+    units: Units
     curvature: Curvature | None
-    scale: float
+    gauge: Gauge
     barrier: float = math.inf
     slacks: Array = None
     duals: Array = None
 
     @classmethod
     def of(cls, iterate: Iterate) -> "Experience":
-        model = iterate.model
+        model, point = iterate.model, iterate.model.point
         curvature = iterate.curvature if model.has_objective else None
-        common = tuple(model.point.jacobian.shape), curvature, iterate.journal.scale
+        common = tuple(point.jacobian.shape), point.units, curvature, iterate.gauge
         if isinstance(model, BarrierModel):
             return cls(*common, model.barrier, model.slacks, model.duals)
         return cls(*common)
@@ -49,49 +56,81 @@ def start(
             "hessian='exact' needs a problem with a method hessian(x, multipliers); "
             "add one, or leave the option at 'auto'"
         )
+    if experience is not None and experience.shape[1] == x.shape[0]:
+        units, stiffness = experience.units.like(x), experience.gauge.stiffness
+    else:
+        units, stiffness = scaling.first_units(evaluator, options, x)
+    evaluator.adopt(units)
     near = NEAR if experience is None or experience.duals is None else 0.0
-    values = evaluator.values(inside(x, evaluator.bounds, near, MARGIN))
-    point = evaluator.linearise(values, precise=False)
-    shape = tuple(point.jacobian.shape)
-    experience = experience or Experience(shape, None, 0.0)
-    if experience.shape != shape:
+    point = evaluator.linearise(_inside(evaluator, x / units.scale, near), precise=False)
+    if experience is not None and experience.shape != (shape := tuple(point.jacobian.shape)):
         raise ValueError(
             f"warm_start has (constraints, variables) = {experience.shape}, but this problem has "
             f"{shape}; leave it out, and pass only a start"
         )
+    gauge = Gauge.at(point, stiffness)
+    if point.errors is not None and point.is_finite:
+        point, gauge = _with_noise(evaluator, point, gauge)
     method = Method(evaluator, options, Setting.of(evaluator))
-    return method, _first_iterate(method, point, experience)
+    iterate = _first_iterate(method, point, gauge)
+    return method, iterate if experience is None else _warmed(iterate, experience)
 
 
-def _first_iterate(method: Method, point: Point, experience: Experience) -> Iterate:
+def _inside(evaluator: Evaluator, u: Array, near: float) -> Values:
+    for retreat in RETREATS:
+        moved = inside(u, evaluator.bounds, evaluator.units, near, retreat * MARGIN)
+        values = evaluator.values(moved)
+        if values.is_finite or max_norm(moved - u) == 0:
+            break
+    return values
+
+
+def _with_noise(evaluator: Evaluator, point: Point, gauge: Gauge) -> tuple[Point, Gauge]:
+    """The first differences took the functions for clean. If they are not, take them again."""
+    noise = measure_noise(evaluator, point, NOISE_SAMPLES)
+    gauge = gauge._replace(noise=noise)
+    if gauge.is_noisy(point):
+        # The slopes that noise faked say nothing of the functions' sizes.
+        for _ in range(2):
+            point = evaluator.linearise(point, False, gauge.grain(point))
+            gauge = Gauge.at(point, gauge.stiffness)._replace(noise=noise)
+    return point, gauge
+
+
+def _first_iterate(method: Method, point: Point, gauge: Gauge) -> Iterate:
     eps = epsilon(point.x)
     model = Model(method.setting, point, changes.fresh_weights(method, point))
     journal = Journal(
-        lowest_fun=-(eps**-1.5) * max(1.0, abs(point.f)),
+        lowest_fun=-(eps**-1.5) * max(gauge.unit(point), abs(point.f)),
         farthest_x=10 / eps * point.size,
-        first_weight=max_norm(model.weights),
-        scale=min(1.0, max(point.gradient_size, experience.scale)),
     )
-    iterate = Iterate(model, None, Optimising(), Progress(), Region(), journal)
+    iterate = Iterate(model, None, Optimising(), Progress(), Region(), gauge, journal)
     if not (point.is_finite and point.has_finite_derivatives):
         return iterate.on(UndefinedModel(method.setting, point, model.weights))
     if point.gradient_size == 0 and model.violation > 0 and method.rules.may_give_way:
+        restoring = changes.restore(method, iterate)
         if point.c.shape[0] > point.x.shape[0] > NULL_SPACE_COLUMNS:
             # A large fit, whose rows the user has weighed. A second pass would cost too much.
-            return changes.seek_least_violation(method, changes.restore(method, iterate), point)
-        return changes.restore(method, iterate)
-    return _warmed(changes.optimise(method, iterate, point), experience)
+            return changes.seek_least_violation(method, restoring, point)
+        return restoring
+    return changes.optimise(method, iterate, point)
 
 
 def _warmed(cold: Iterate, experience: Experience) -> Iterate:
     model, fresh, known = cold.model, cold.curvature, experience.curvature
+    if not model.has_objective:
+        return cold
     curvature = known if fresh and known and known.form == fresh.form else fresh
     slacks, duals = experience.slacks, experience.duals
     if isinstance(model, BarrierModel) and duals is not None and duals.shape == model.duals.shape:
         # Back at the earlier μ if the point is still a solution, and else as far as it is off.
-        kkt = model.resumed(slacks, duals, experience.barrier).kkt
-        error = max(kkt.optimality, model.unit * kkt.violation)
+        resumed = model.resumed(slacks, duals, experience.barrier)
+        error = max(resumed.kkt.error, model.unit * max_norm(model.weights * model.excess))
         model = model.resumed(
             slacks, duals, min(model.barrier, max(experience.barrier, error / 100))
         )
-    return cold._replace(model=model, curvature=curvature)
+    # The earlier solve has looked for saddles, and seen how far the objective ranges.
+    earlier, gauge = experience.gauge, cold.gauge
+    highest = gauge.lowest + earlier.highest - earlier.lowest
+    gauge = gauge._replace(highest=highest, travelled=earlier.travelled)
+    return cold._replace(model=model, curvature=curvature, gauge=gauge)

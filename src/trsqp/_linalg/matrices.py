@@ -77,16 +77,25 @@ def column_norms(matrix: Matrix, like: Array) -> Array:
     return row_norms(matrix.T, like)
 
 
-def scaled(matrix: Matrix, rows: Array, columns: Array | None = None) -> Matrix:
-    """diag(rows) · matrix · diag(columns)."""
+def absolute_product(matrix: Matrix, v: Array) -> Array:
+    """|matrix| · |v|: the size of the terms in the product. For an operator it is an estimate."""
+    if isinstance(matrix, Operator):
+        return row_norms(scaled(matrix, None, v), v)
+    return abs(matrix) @ abs(v)
+
+
+def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> Matrix:
+    """diag(rows) · matrix · diag(columns), where None is the identity."""
     if is_dense(matrix):
-        return rows[:, None] * (matrix if columns is None else matrix * columns)
+        matrix = matrix if columns is None else matrix * columns
+        return matrix if rows is None else rows[:, None] * matrix
     if is_sparse(matrix):
-        data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
-        if columns is not None:
-            data = data * columns[matrix.indices]
+        data = matrix.data if columns is None else matrix.data * columns[matrix.indices]
+        data = data if rows is None else data * np.repeat(rows, np.diff(matrix.indptr))
         return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
+    if rows is None:
+        rows = full(matrix.shape[0], 1.0, columns)
     right, transpose = 1.0 if columns is None else columns, matrix.T
     preconditioner = None
     if (inverse := matrix.preconditioner) is not None:
@@ -126,7 +135,7 @@ def padded_plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
 def only_columns(matrix: Matrix, kept: Array, like: Array) -> Matrix:
     """With zeros in the columns for which the mask `kept` is false."""
     columns = namespace(like).astype(kept, like.dtype)
-    return scaled(matrix, full(matrix.shape[0], 1.0, like), columns)
+    return scaled(matrix, None, columns)
 
 
 def with_slack_columns(matrix: Matrix, rows: np.ndarray, like: Array) -> Matrix:

@@ -12,13 +12,12 @@ from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
 from trsqp._models.box import Box
 from trsqp._models.interior import MARGIN, Interior, inner_limits
-from trsqp._models.model import Model, Trial
-from trsqp._problem.evaluator import Point, Values
+from trsqp._models.model import Model, Setting, Trial
+from trsqp._problem.point import Point, Values
+from trsqp._rules import is_centred, next_barrier
 
 BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
-CENTRED = 10.0  # μ falls once the error of its barrier problem is this many μ
-FEW_LIMITS = 200
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
 SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
@@ -112,11 +111,7 @@ class BarrierModel(Model):
         return self.scales * self._gradient_with(self.duals)
 
     def lowered(self, least: float, insist: bool) -> Self:
-        """With μ lowered for as long as this point nearly solves the barrier problem.
-
-        The rule is that of Wächter and Biegler (2006). With few limits a point may
-        stray further from the central path, since it cannot jam against one after another.
-        """
+        """With μ lowered for as long as this point nearly solves the barrier problem."""
         barrier = self.barrier
         if barrier <= 1.5 * least:
             return self
@@ -124,11 +119,9 @@ class BarrierModel(Model):
         stationarity = self._dual_gradient + self.factor.matrix.T @ self.multipliers
         error = max(max_norm(stationarity), self.unit * max_norm(self.residual))
         complementarity = largest(xp.where(limited, self.duals * self._gaps, 0.0))
-        allowed = CENTRED * max(1.0, FEW_LIMITS / self.duals.shape[1])
-        while barrier > least and (
-            insist or max(error, complementarity - barrier) <= allowed * barrier
-        ):
-            barrier, insist = max(least, barrier * min(0.2, (barrier / self.unit) ** 0.5)), False
+        entries = self.duals.shape[1]
+        while barrier > least and (insist or is_centred(error, complementarity, barrier, entries)):
+            barrier, insist = next_barrier(barrier, self.unit, least), False
         if barrier == self.barrier:
             return self
         model = replace(self, barrier=barrier)
@@ -137,6 +130,19 @@ class BarrierModel(Model):
             {k: v for k, v in vars(self).items() if k not in ("barrier", "gradient")}
         )
         return model
+
+    def rescaled(self, setting: Setting, point: Point, weights: Array, unit: float) -> Self:
+        ratio = point.units.scale / self.point.units.scale
+        duals = self.duals * namespace(ratio).concat([ratio, 1 + 0 * self.slacks])
+        interior = Interior(setting.bounds, setting.rows)
+        return type(self)(
+            setting, point, weights, interior, self.slacks, duals, unit, barrier=self.barrier
+        )
+
+    def correction_of(self, values: Values) -> Array:
+        step = self.scales * self.factor.least_squares(self.weights * (values.c - self.point.c))
+        bounds = self.setting.bounds
+        return clip(values.x + step[: values.x.shape[0]], bounds.lower, bounds.upper)
 
     def recentred(self) -> Self:
         return replace(self, duals=self.barrier / self._gaps)

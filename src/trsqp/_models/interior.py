@@ -8,6 +8,7 @@ import math
 
 from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, placed
 from trsqp._problem.limits import Limits
+from trsqp._problem.units import Units
 
 MARGIN = 0.1  # how far inside a limit a start on or beyond it is put
 
@@ -44,12 +45,12 @@ class Interior:
         return clip(w, *self._inner)
 
 
-def inside(x: Array, bounds: Limits, near: float, margin: float) -> Array:
+def inside(x: Array, bounds: Limits, units: Units, near: float, margin: float) -> Array:
     """x, with the entries that are `near` a bound or beyond it put `margin` inside."""
     if bounds.is_free:
         return x
-    lower, upper = inner_limits(bounds.lower, bounds.upper, near)
-    moved = clip(x, *inner_limits(bounds.lower, bounds.upper, margin))
+    lower, upper = inner_limits(bounds.lower, bounds.upper, near, units.origin)
+    moved = clip(x, *inner_limits(bounds.lower, bounds.upper, margin, units.origin))
     return namespace(x).where((lower <= x) & (x <= upper), x, moved)
 
 
@@ -59,13 +60,15 @@ def has_interior(lower: Array, upper: Array) -> Array:
     return ~(upper - lower <= 16 * epsilon(lower) * size) | (size == math.inf)
 
 
-def inner_limits(lower: Array, upper: Array, margin: float) -> tuple[Array, Array]:
+def inner_limits(
+    lower: Array, upper: Array, margin: float, origin: Array | float = 0.0
+) -> tuple[Array, Array]:
     """The limits, moved inwards by a relative margin (Wächter and Biegler 2006)."""
     xp, movable = namespace(lower), has_interior(lower, upper)
     tiny = xp.finfo(lower.dtype).smallest_normal ** 0.4
 
     def inset(limit: Array) -> Array:
-        wanted = margin * xp.minimum(at_least(abs(limit), 1.0), upper - lower)
+        wanted = margin * xp.minimum(at_least(abs(limit - origin), 1.0), upper - lower)
         least = at_least(2 * epsilon(limit) * abs(limit), tiny)
         return xp.where(xp.isfinite(limit) & movable, xp.maximum(wanted, least), 0.0)
 

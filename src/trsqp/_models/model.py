@@ -1,6 +1,6 @@
 """The model of an equality-constrained problem, and the base of the other two."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 from trsqp._arrays import Array, max_norm, norm
@@ -8,9 +8,11 @@ from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.matrices import Matrix, scaled
 from trsqp._models.box import Box
-from trsqp._problem.evaluator import Evaluator, Point, Values
+from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.limits import Limits
-from trsqp._problem.optimality import Residuals, kkt_residuals
+from trsqp._problem.optimality import Residuals
+from trsqp._problem.point import Point, Values
+from trsqp._problem.units import Units
 
 
 class Trial(NamedTuple):
@@ -26,22 +28,21 @@ class Trial(NamedTuple):
 class Setting:
     """What the models of one solve share."""
 
+    units: Units
     bounds: Limits
     stated_rows: Limits
     factorise: Factoriser
-    slack: float = 0.0  # by which the rows are widened
+    slack: Array = None  # by which each row is widened
+    relaxation: float = 0.0  # the same, as a part of its tolerance
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Setting":
         assert evaluator.rows is not None
-        return cls(evaluator.bounds, evaluator.rows, Factoriser())
-
-    def relaxed(self, slack: float) -> "Setting":
-        return replace(self, slack=slack)
+        return cls(evaluator.units, evaluator.bounds, evaluator.rows, Factoriser())
 
     @cached_property
     def rows(self) -> Limits:
-        return self.stated_rows.widened(self.slack) if self.slack else self.stated_rows
+        return self.stated_rows.widened(self.slack) if self.relaxation else self.stated_rows
 
     @property
     def has_inequalities(self) -> bool:
@@ -102,7 +103,7 @@ class Model:
     @cached_property
     def kkt(self) -> Residuals:
         estimate = self.weights * self.multipliers
-        return kkt_residuals(self.point, estimate, self.setting.bounds, self.setting.stated_rows)
+        return Residuals.at(self.point, estimate, self.setting.bounds, self.setting.stated_rows)
 
     def curvature(self, hessian: Matrix) -> Matrix:
         """The Hessian of the Lagrangian in the coordinates p."""
@@ -122,6 +123,14 @@ class Model:
     def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
         """The model at the end of a step. `aim` is the step before the box cut it short."""
         return type(self)(self.setting, point, weights)
+
+    def rescaled(self, setting: Setting, point: Point, weights: Array, unit: float) -> Self:
+        """The same, in other units."""
+        return type(self)(setting, point, weights)
+
+    def correction_of(self, values: Values) -> Array:
+        """The x near `values` at which the constraints are back at their values here."""
+        return values.x + self.factor.least_squares(self.weights * (values.c - self.point.c))
 
     def lowered(self, least: float, insist: bool) -> Self:
         """With μ as low as this point allows, down to `least`."""

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from trsqp._arrays import Array, at_least, clip, max_norm, namespace
+from trsqp._arrays import Array, clip, max_norm, namespace
 from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, column_norms, only_columns, scaled
 from trsqp._models.box import Box
 from trsqp._models.model import Model, Trial
-from trsqp._problem.evaluator import Point, Values
+from trsqp._problem.point import Point, Values
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class RestorationModel(Model):
         """
         if not self.violation:
             return 1.0
-        return max_norm(self._slope * at_least(abs(self.point.x), 1.0)) / self.violation
+        return max_norm(self._slope * self.point.magnitudes) / self.violation
 
     def position(self, step: Array) -> Array:
         x, bounds = self.point.x + step, self.setting.bounds

@@ -13,5 +13,6 @@ from trsqp._problem.optimality import Residuals
 class UndefinedModel(Model):
     @cached_property
     def kkt(self) -> Residuals:
-        x, c = self.point.x, self.point.c
-        return Residuals(math.nan, max_norm(self.excess), math.nan * c, math.nan * x)
+        point, excess = self.point, self.excess
+        y, slope = math.nan * point.c, math.nan * point.x
+        return Residuals(point, y, excess, max_norm(excess), None, math.nan, slope, None)

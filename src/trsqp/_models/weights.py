@@ -1,8 +1,8 @@
 """Weights that give the constraints comparable sizes, whatever their units."""
 
 from trsqp._arrays import Array, clip, namespace
-from trsqp._problem.evaluator import Point
 from trsqp._problem.limits import Limits
+from trsqp._problem.point import Point
 
 FARTHEST = 10.0  # a nearly flat row counts as at most this many ‖x‖ away from its root
 LAG = 100.0  # how far a row's gradient shrinks before its weight follows

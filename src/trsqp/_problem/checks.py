@@ -1,6 +1,8 @@
 """Turn what the user hands over into arrays that the solver owns, or say what is wrong with it."""
 
 import math
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -113,6 +115,8 @@ def _numeric(name: str, value: Any) -> np.ndarray:
         array = to_host(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: {value!r}. Concatenate its parts.") from error
+    if array.dtype == object and all(isinstance(entry, Real | Decimal) for entry in array.flat):
+        return array.astype(float)  # as from a table with mixed columns
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} is {value!r}; it must be made of real numbers")
     return array

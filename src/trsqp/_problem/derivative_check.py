@@ -11,7 +11,8 @@ from trsqp._arrays import Array, convert, epsilon, noise, to_host
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_start
-from trsqp._problem.evaluator import Evaluator, Point, require_methods
+from trsqp._problem.evaluator import Evaluator, require_methods
+from trsqp._problem.point import Point
 from trsqp._problem.protocol import Problem
 
 REPORTED = 10  # entries of each derivative

@@ -1,19 +1,18 @@
-"""Checked and counted calls of a problem's functions."""
+"""Checked and counted calls of a problem's functions, in the units that the method works in."""
 
-import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from array_api_compat import is_torch_array
 
-from trsqp._arrays import Array, max_norm, norm
-from trsqp._cached import cached_property
-from trsqp._linalg.matrices import Matrix, row_norms
+from trsqp._arrays import Array
+from trsqp._linalg.matrices import Matrix, scaled
 from trsqp._problem.checks import as_matrix, as_scalar, as_vector
 from trsqp._problem.limits import Limits
+from trsqp._problem.point import Errors, Point, Values
 from trsqp._problem.protocol import Problem
+from trsqp._problem.units import Units
 
 METHODS = ("objective", "gradient", "constraints", "jacobian")
 
@@ -24,58 +23,24 @@ class Counts(NamedTuple):
     hessians: int = 0
 
 
-@dataclass(frozen=True)
-class Values:
-    x: Array
-    f: float
-    c: Array
+class Grain(NamedTuple):
+    """What differences need to know of (f, c) to choose their steps."""
 
-    @property
-    def is_finite(self) -> bool:
-        return math.isfinite(self.f + max_norm(self.c))
-
-
-@dataclass(frozen=True)
-class Point(Values):
-    """Values with their first derivatives."""
-
-    gradient: Array
-    jacobian: Matrix
-    # The rest describe finite differences.
-    gradient_error: float = 0.0  # absolute
-    jacobian_error: float = 0.0  # relative
-    is_rough: bool = False  # more precise ones can be had
-
-    @cached_property
-    def row_norms(self) -> Array:
-        return row_norms(self.jacobian, self.x)
-
-    @cached_property
-    def gradient_size(self) -> float:
-        return max_norm(self.gradient)
-
-    @cached_property
-    def size(self) -> float:
-        """The length against which a step counts as long or short."""
-        return max(1.0, norm(self.x))
-
-    @property
-    def has_finite_derivatives(self) -> bool:
-        return math.isfinite(self.gradient_size + max_norm(self.row_norms))
-
-    def unit(self, least: float) -> float:
-        """The size of the objective's slope, kept from vanishing at a free minimum."""
-        return max(self.gradient_size, least) or 1.0
-
-    def lagrangian_gradient(self, multipliers: Array) -> Array:
-        return self.gradient + self.jacobian.T @ multipliers
+    noise: np.ndarray  # as measured; zero where it has not been
+    change: np.ndarray  # that is typical over one magnitude of a variable
 
 
 class Approximate(ABC):
-    """Base of a problem whose derivatives come from differences: rough at first, then precise."""
+    """Base of a problem whose derivatives may come from differences: rough, then precise."""
+
+    is_exact: bool  # none do
+    learns_curvature: bool  # a part of its Hessian is a quasi-Newton approximation
 
     @abstractmethod
-    def linearise(self, values: Values, precise: bool) -> Point: ...
+    def linearise(
+        self, values: Values, precise: bool, lengths: Array, grain: Grain | None
+    ) -> tuple[Array, Matrix, Errors | None]:
+        """The gradient and the Jacobian. `lengths` are the variables' magnitudes, in its units."""
 
 
 def require_methods(problem: Problem) -> None:
@@ -91,52 +56,89 @@ class Evaluator:
     """The solver's only door to the problem."""
 
     def __init__(
-        self, problem: Problem, bounds: Limits, rows: Limits | None, counts: Counts
+        self, problem: Problem, units: Units, bounds: Limits, rows: Limits | None, counts: Counts
     ) -> None:
-        self._problem, self.bounds, self.counts = problem, bounds, counts
+        self._problem, self.units, self.bounds, self.counts = problem, units, bounds, counts
         self.rows = rows  # None until the constraints have shown how many they are
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "Evaluator":
-        """For points like x."""
+        """For points like x, in the problem's own units."""
         pair = getattr(problem, "bounds", None)
         bounds = Limits.parse("bounds", (None, None) if pair is None else pair, x.shape[0], x)
-        return cls(problem, bounds, None, Counts())
+        return cls(problem, Units.trivial(x), bounds, None, Counts())
+
+    def adopt(self, units: Units) -> None:
+        self.units, self.bounds = units, self.bounds.over(units.scale / self.units.scale)
 
     @property
     def has_hessian(self) -> bool:
         return getattr(self._problem, "hessian", None) is not None
 
-    def values(self, x: Array) -> Values:
-        self.counts = self.counts._replace(values=self.counts.values + 1)
+    @property
+    def has_whole_hessian(self) -> bool:
+        """With no part of it learned from the steps."""
+        return self.has_hessian and not getattr(self._problem, "learns_curvature", False)
+
+    def _stated(self, u: Array) -> Array:
+        return lend(u) if self.units.is_trivial else u * self.units.scale
+
+    def values(self, u: Array) -> Values:
+        values, derivatives, hessians = self.counts
+        self.counts = Counts(values + 1, derivatives, hessians)
         m = None if self.rows is None else self.rows.lower.shape[0]
-        f = as_scalar("the objective", self._problem.objective(lend(x)))
-        c = as_vector("the constraint vector", self._problem.constraints(lend(x)), m, x)
+        f = as_scalar("the objective", self._problem.objective(self._stated(u)))
+        c = as_vector("the constraint vector", self._problem.constraints(self._stated(u)), m, u)
         if self.rows is None:
             pair = getattr(self._problem, "constraint_bounds", None)
             pair = (0.0, 0.0) if pair is None else pair
-            self.rows = Limits.parse("constraint_bounds", pair, c.shape[0], x)
-        return Values(x, f, c)
+            self.rows = Limits.parse("constraint_bounds", pair, c.shape[0], u)
+        return Values(u, f, c)
 
-    def linearise(self, values: Values, precise: bool) -> Point:
+    def explore(self, u: Array) -> Values | None:
+        """The values at a point that the steps did not lead to; None if there are none.
+
+        A solve that never needed such a point must not die of a `math.log(0)` there.
+        """
+        try:
+            values = self.values(u)
+        except (ArithmeticError, ValueError):
+            return None
+        return values if values.is_finite else None
+
+    def linearise(self, values: Values, precise: bool, grain: Grain | None = None) -> Point:
         self.counts = self.counts._replace(derivatives=self.counts.derivatives + 1)
-        problem, x = self._problem, values.x
+        problem, units, u, errors = self._problem, self.units, values.x, None
         if isinstance(problem, Approximate):
-            return problem.linearise(values, precise)
-        m, n = values.c.shape[0], x.shape[0]
-        gradient = as_vector("the gradient", problem.gradient(lend(x)), n, x)
-        jacobian = as_matrix("the Jacobian", problem.jacobian(lend(x)), (m, n), x)
-        return Point(x, values.f, values.c, gradient, jacobian)
+            lengths = units.scale if problem.is_exact else units.scale * units.magnitudes(u)
+            stated = Values(self._stated(u), values.f, values.c)
+            gradient, jacobian, errors = problem.linearise(stated, precise, lengths, grain)
+        else:
+            m, n = values.c.shape[0], u.shape[0]
+            gradient = as_vector("the gradient", problem.gradient(self._stated(u)), n, u)
+            jacobian = as_matrix("the Jacobian", problem.jacobian(self._stated(u)), (m, n), u)
+        if not units.is_trivial:
+            gradient, jacobian = gradient * units.scale, scaled(jacobian, None, units.scale)
+        return Point(u, values.f, values.c, gradient, jacobian, units, errors)
 
-    def finite_point(self, x: Array, precise: bool) -> Point | None:
-        values = self.values(x)
-        point = self.linearise(values, precise) if values.is_finite else None
-        return point if point is not None and point.has_finite_derivatives else None
+    def finite_point(self, u: Array, precise: bool, grain: Grain | None = None) -> Point | None:
+        values = self.explore(u)
+        return None if values is None else self.finite_derivatives(values, precise, grain)
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+    def finite_derivatives(
+        self, values: Values, precise: bool, grain: Grain | None
+    ) -> Point | None:
+        try:
+            point = self.linearise(values, precise, grain)
+        except (ArithmeticError, ValueError):
+            return None
+        return point if point.has_finite_derivatives else None
+
+    def hessian(self, u: Array, multipliers: Array) -> Matrix:
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)
-        value = self._problem.hessian(lend(x), lend(multipliers))  # type: ignore[attr-defined]
-        return as_matrix("the Hessian", value, (x.shape[0],) * 2, x)
+        value = self._problem.hessian(self._stated(u), lend(multipliers))  # type: ignore[attr-defined]
+        matrix = as_matrix("the Hessian", value, (u.shape[0],) * 2, u)
+        return matrix if self.units.is_trivial else scaled(matrix, *2 * [self.units.scale])
 
 
 def lend(v: Array) -> Array:

@@ -28,7 +28,10 @@ class Limits:
         ranges = np.flatnonzero(lower < upper)
         return cls(convert(lower, like), convert(upper, like), ranges, is_free)
 
-    def widened(self, slack: float) -> "Limits":
+    def over(self, divisors: Array) -> "Limits":
+        return Limits(self.lower / divisors, self.upper / divisors, self.ranges, self.is_free)
+
+    def widened(self, slack: Array) -> "Limits":
         ranges = np.arange(self.lower.shape[0])
         return Limits(self.lower - slack, self.upper + slack, ranges, self.is_free)
 

@@ -7,7 +7,7 @@ import json
 import os
 import uuid
 import zipfile
-from dataclasses import fields
+from dataclasses import fields, replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, max_norm, to_host
 from trsqp._curvature import Curvature, DenseCurvature, LimitedCurvature
+from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import Journal, Optimising, Progress, Restoring, SeekingLeastViolation
@@ -26,20 +27,30 @@ from trsqp._models.restoration import RestorationModel
 from trsqp._models.undefined import UndefinedModel
 from trsqp._options import Options
 from trsqp._problem.checks import as_start
-from trsqp._problem.evaluator import Counts, Evaluator, Point, Values
+from trsqp._problem.evaluator import Counts, Evaluator
+from trsqp._problem.point import Noise, Point, Values
 from trsqp._problem.protocol import Problem
+from trsqp._problem.units import Units
+from trsqp._results.migration import from_version_1
 from trsqp._results.record import History, Iteration
 from trsqp._status import Status
 from trsqp._step.subproblem import Region
 
 FORMAT = "trsqp checkpoint"
-VERSION = 1
+VERSION = 2
 MODELS = {
     "equality": Model,
     "barrier": BarrierModel,
     "restoration": RestorationModel,
     "undefined": UndefinedModel,
 }
+PHASES = {
+    "optimising": Optimising,
+    "restoring": Restoring,
+    "least violation": SeekingLeastViolation,
+}
+PARTS = {"progress": Progress, "region": Region, "journal": Journal}
+GAUGE = ("stiffness", "is_probed", "highest", "lowest", "travelled")
 RECORD = np.dtype([(field.name, field.type) for field in fields(Iteration)])
 
 FilePath = str | os.PathLike[str]
@@ -49,21 +60,34 @@ Entries = dict[str, Any]
 def save(
     path: FilePath, status: Status | None, iterate: Iterate, history: History, counts: Counts
 ) -> None:
-    model, point = iterate.model, iterate.model.point
+    model, point, gauge = iterate.model, iterate.model.point, iterate.gauge
     row = attrgetter(*RECORD.names or ())
     scalars: Entries = {
         "format": FORMAT,
         "version": VERSION,
         "status": None if status is None else status.name,
         "model": next(name for name, kind in MODELS.items() if type(model) is kind),
-        "controls": _controls(iterate),
+        "phase": next(name for name, kind in PHASES.items() if type(iterate.phase) is kind),
+        "counters": iterate.phase._asdict(),
         "counts": counts._asdict(),
-        "slack": model.setting.slack,
+        "relaxation": model.setting.relaxation,
         "f": point.f,
-        "is_rough": point.is_rough,
         "has_subproblem": iterate.subproblem is not None,
+        "gauge": {name: getattr(gauge, name) for name in GAUGE},
+        "noise": [gauge.noise.f, gauge.noise.fun],
     }
-    arrays = {"x": point.x, "c": point.c, "weights": model.weights}
+    scalars |= {name: getattr(iterate, name)._asdict() for name in PARTS}
+    arrays = {
+        "x": point.x * point.units.scale,
+        "c": point.c,
+        "weights": model.weights,
+        "x_scale": point.units.scale,
+        "origin": point.units.origin,
+        "local": gauge.local,
+        "rows": gauge.rows,
+    }
+    optional = {"slack": model.setting.slack, "row_noise": gauge.noise.c}
+    arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays["history"] = np.array([row(record) for record in history.records()], RECORD)
     if isinstance(model, BarrierModel):
         scalars |= {"barrier": model.barrier, "unit": model.unit}
@@ -75,26 +99,11 @@ def save(
             arrays |= {"pairs": curvature.pairs, "products": curvature.products}
         else:
             arrays["matrix"] = curvature.matrix
-    _write(Path(path), {"header": json.dumps(scalars)} | {k: to_host(v) for k, v in arrays.items()})
-
-
-def _controls(iterate: Iterate) -> Entries:
-    controls = {
-        "goal": 0.0 if iterate.journal.has_restored else np.inf,
-        "barrier": np.inf,
-    }
-    for part in (iterate.phase, iterate.progress, iterate.region, iterate.journal):
-        controls |= part._asdict()
-    del controls["has_restored"]
-    return controls | {"is_unweighted": type(iterate.phase) is SeekingLeastViolation}
-
-
-def _parts(saved: Entries) -> list[Any]:
-    controls = saved["controls"] | {"has_restored": saved["controls"]["goal"] < np.inf}
-    phase: Any = Restoring if saved["model"] == "restoration" else Optimising
-    phase = SeekingLeastViolation if controls["is_unweighted"] else phase
-    kinds = phase, Progress, Region, Journal
-    return [kind(*(controls[name] for name in kind._fields)) for kind in kinds]
+    _write(
+        Path(path),
+        {"header": json.dumps(scalars, default=np.generic.item)}
+        | {k: to_host(v) for k, v in arrays.items()},
+    )
 
 
 def _write(path: Path, entries: Entries) -> None:
@@ -123,9 +132,20 @@ def load(
     evaluator = Evaluator.of(problem, x)
     values = Values(x, saved["f"], convert(saved["c"], x))
     _require_same(path, values, evaluator.values(x))
-    method = Method(evaluator, options, Setting.of(evaluator).relaxed(saved["slack"]))
-    point = evaluator.linearise(values, precise=not saved["is_rough"])
-    iterate = Iterate(_model(saved, method, point), _curvature(saved, x), *_parts(saved))
+    scale, origin = convert(saved["x_scale"], x), convert(saved["origin"], x)
+    evaluator.adopt(Units(scale, origin, bool((saved["x_scale"] == 1).all())))
+    slack, relaxation = _optional(saved, "slack", x), saved["relaxation"]
+    method = Method(
+        evaluator, options, replace(Setting.of(evaluator), slack=slack, relaxation=relaxation)
+    )
+    point = evaluator.linearise(replace(values, x=x / scale), precise=True)
+    iterate = Iterate(
+        model=_model(saved, method, point),
+        curvature=_curvature(saved, x),
+        phase=PHASES[saved["phase"]](**saved["counters"]),
+        gauge=_gauge(saved, x),
+        **{name: kind(**saved[name]) for name, kind in PARTS.items()},
+    )
     if iterate.model.has_objective and iterate.curvature is None and not evaluator.has_hessian:
         raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
     if saved["has_subproblem"]:
@@ -148,6 +168,8 @@ def _read(path: FilePath) -> Entries:
             ) from error
     if kind != FORMAT:
         raise ValueError(f"{path} is not a trsqp checkpoint: its format is {kind!r}")
+    if version == 1:
+        return from_version_1(entries)
     if version != VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade trsqp to read it")
     return entries
@@ -177,6 +199,16 @@ def _model(saved: Entries, method: Method, point: Point) -> Model:
     return BarrierModel(
         setting, point, weights, interior, slacks, duals, saved["unit"], barrier=saved["barrier"]
     )
+
+
+def _optional(saved: Entries, name: str, x: Array) -> Array | None:
+    return convert(saved[name], x) if name in saved else None
+
+
+def _gauge(saved: Entries, x: Array) -> Gauge:
+    noise = Noise(saved["noise"][0], _optional(saved, "row_noise", x), saved["noise"][1])
+    local, rows = convert(saved["local"], x), convert(saved["rows"], x)
+    return Gauge(**saved["gauge"], local=local, rows=rows, noise=noise)
 
 
 def _curvature(saved: Entries, x: Array) -> Curvature | None:

@@ -1,18 +1,17 @@
 """What a solve returns."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from trsqp._arrays import Array, max_norm, to_host
+from trsqp._arrays import Array
 from trsqp._driver.start import Experience
 from trsqp._driver.verdict import Tolerances
-from trsqp._models.model import Model
 from trsqp._problem.evaluator import lend
+from trsqp._results.message import message
 from trsqp._results.record import Iteration
 from trsqp._results.state import State
-from trsqp._status import MESSAGES, Status
+from trsqp._status import Status
 
 SHOWN = ("status", "message", "fun", "x", "multipliers", "optimality", "constr_violation")
 COUNTS = ("nit", "nfev", "njev", "nhev")
@@ -71,18 +70,18 @@ class Result:
 
 
 def result_of(state: State, status: Status, tolerances: Tolerances) -> Result:
-    model, counts = state._iterate.model, state._counts
+    kkt, point, counts = state._answer, state._answer.point, state._counts
     return Result(
         x=state.x,
         fun=state.fun,
-        gradient=lend(model.point.gradient),
-        constraints=lend(model.point.c),
+        gradient=point.gradient / point.units.scale,
+        constraints=lend(point.c),
         status=status,
-        message=_message(status, model, state.record, tolerances),
+        message=message(status, state._iterate, state.record, tolerances),
         optimality=state.optimality,
         constr_violation=state.constr_violation,
         multipliers=state.multipliers,
-        bound_multipliers=lend(model.kkt.bound_multipliers),
+        bound_multipliers=kkt.bound_multipliers,
         nit=state.nit,
         nfev=counts.values,
         njev=counts.derivatives,
@@ -91,51 +90,3 @@ def result_of(state: State, status: Status, tolerances: Tolerances) -> Result:
         history=state._history.records(),
         _experience=Experience.of(state._iterate),
     )
-
-
-def _message(status: Status, model: Model, record: Iteration, tolerances: Tolerances) -> str:
-    residuals = (
-        f"optimality {record.optimality:.2g} "
-        f"(tolerance {tolerances.optimality_bound(model.point):.2g}), "
-        f"violation {record.constr_violation:.2g} (tolerance {tolerances.feasibility:.2g})"
-    )
-    culprit = ""
-    if status is Status.INFEASIBLE:
-        excess = abs(to_host(model.excess))
-        culprit = f"Constraint {int(np.argmax(excess))} is violated most"
-    elif status is Status.STALLED:
-        culprit = _likely_obstacle(model, tolerances)
-    elif status is Status.NON_FINITE:
-        culprit = _first_non_finite(model)
-    return MESSAGES[status].format(
-        residuals=residuals,
-        culprit=culprit,
-        nit=record.nit,
-        seconds=record.seconds,
-        fun=record.fun,
-        size=model.point.size,
-    )
-
-
-def _likely_obstacle(model: Model, tolerances: Tolerances) -> str:
-    if (error := model.point.gradient_error) > tolerances.optimality_bound(model.point):
-        return (
-            f"Finite differences resolve this objective's gradient only to {error:.2g}. "
-            "Give jac, take a large constant out of the objective, or loosen the tolerance"
-        )
-    return (
-        "Check the derivatives with trsqp.check_derivatives. If they are right, the functions are "
-        "undefined nearby, not smooth, or too noisy or badly scaled for these tolerances"
-    )
-
-
-def _first_non_finite(model: Model) -> str:
-    point = model.point
-    if not math.isfinite(point.f):
-        return f"The objective is {point.f}"
-    parts = {"Constraint {}": point.c, "Entry {} of the gradient": point.gradient}
-    for name, values in parts.items():
-        if not math.isfinite(max_norm(values)):
-            i = int(np.argmin(np.isfinite(to_host(values))))
-            return f"{name.format(i)} is {to_host(values)[i]}"
-    return f"Row {np.argmin(np.isfinite(to_host(point.row_norms)))} of the Jacobian is not finite"

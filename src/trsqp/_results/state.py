@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from trsqp._arrays import Array
 from trsqp._driver.iterate import Iterate
+from trsqp._options import Options
 from trsqp._problem.evaluator import Counts, lend
+from trsqp._problem.optimality import Residuals
 from trsqp._results import checkpoint
 from trsqp._results.record import History, Iteration
 from trsqp._status import Status
@@ -23,6 +25,8 @@ class State:
     _iterate: Iterate
     _history: History
     _counts: Counts
+    _answer: Residuals  # at the iterate, or after a success on the bounds beside it
+    _judged_by: Options | None = None  # under these, the status needs no second look
     _is_unpolished: bool = False  # the test passes, but only a limit ended the solve
 
     @property
@@ -32,11 +36,11 @@ class State:
 
     @property
     def x(self) -> Array:
-        return lend(self._iterate.model.point.x)
+        return self._answer.point.x * self._answer.point.units.scale
 
     @property
     def multipliers(self) -> Array:
-        return lend(self._iterate.model.kkt.multipliers)
+        return lend(self._answer.multipliers)
 
     @property
     def fun(self) -> float:

@@ -1,5 +1,8 @@
 """Read the forms in which SciPy takes an objective, bounds and constraints."""
 
+import difflib
+import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +18,7 @@ from trsqp._problem.limits import Limits
 from trsqp._scipy.differences import SCHEMES, Differences
 from trsqp._scipy.terms import Call, Term, Vector
 
+KEYS = {"type", "fun", "jac", "args"}
 REMEMBERED = 4  # gradients: the step that is taken need not be the last one tried
 
 
@@ -101,13 +105,17 @@ class Reader:
         return term
 
     def _from_dict(self, name: str, given: Mapping[str, Any]) -> Term:
-        if unknown := set(given) - {"type", "fun", "jac", "args"}:
-            raise ValueError(f"{name} has the key {unknown.pop()!r}; use type, fun, jac and args")
+        for key in set(given) - KEYS:  # SciPy passes over others, such as a name
+            if meant := difflib.get_close_matches(str(key), KEYS - set(given), n=1, cutoff=0.7):
+                warnings.warn(
+                    f"{name} has the key {key!r}, which is not read; did you mean {meant[0]!r}?",
+                    stacklevel=2,
+                )
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq"):
             raise ValueError(f"{name} has type {given.get('type')!r}; it must be 'eq' or 'ineq'")
         args = given.get("args", ())
-        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        args = _dict_arguments(given.get("fun"), args, self.x)
         call = self._call(f"the fun of {name}", given.get("fun"), args)
         derivative = self._derivative(name, given.get("jac"), args, self.differences)
         return Term(name, call, derivative, upper=0.0 if kind == "eq" else np.inf)
@@ -145,6 +153,21 @@ class Reader:
         # Differences of differences are mostly noise, and a quasi-Newton model does better.
         is_exact = isinstance(term.derivative, Call)
         return term.differenced_hessian(self.differences) if is_exact else None
+
+
+def _dict_arguments(function: Any, args: Any, x: Vector) -> tuple[Any, ...]:
+    """SciPy unpacks an array too. It is one argument only for a function that takes it so."""
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    if isinstance(args, np.ndarray) and args.ndim:
+        try:
+            inspect.signature(function).bind(x, args)
+        except (TypeError, ValueError):
+            return tuple(args)
+        kinds = {p.kind for p in inspect.signature(function).parameters.values()}
+        if inspect.Parameter.VAR_POSITIONAL in kinds:
+            return tuple(args)
+    return (args,)
 
 
 class ValueWithGradient:

@@ -10,7 +10,7 @@ import numpy as np
 from array_api_compat import is_jax_array, is_torch_array
 from scipy.optimize import OptimizeResult
 
-from trsqp._arrays import max_norm, to_host
+from trsqp._arrays import to_host
 from trsqp._problem.checks import as_start
 from trsqp._problem.derivative_check import check_derivatives
 from trsqp._results.state import State
@@ -61,8 +61,8 @@ def minimize(
     x = to_host(x).astype(float) if like is None else to_host(x)
     limits = read_bounds(bounds, x)
     with _mapper(settings.workers) as mapper:
-        step, size = settings.finite_diff_rel_step, max_norm(x)
-        differences = Differences("2-point", limits.lower, limits.upper, size, step, map=mapper)
+        step = settings.finite_diff_rel_step
+        differences = Differences("2-point", limits.lower, limits.upper, step, map=mapper)
         reader = Reader(x, like, differences)
         cost = reader.objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
         problem = ScipyProblem(

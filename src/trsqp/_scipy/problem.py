@@ -8,12 +8,13 @@ from scipy import sparse
 
 from trsqp._arrays import max_norm
 from trsqp._curvature import Curvature, remainder_curvature
-from trsqp._linalg.matrices import Matrix, is_dense, is_sparse, stack_rows, total
+from trsqp._linalg.matrices import Matrix, is_dense, is_sparse, scaled, stack_rows, total
 from trsqp._linalg.memory import require_room
 from trsqp._problem.checks import as_scalar
-from trsqp._problem.evaluator import Approximate, Point, Values
+from trsqp._problem.evaluator import Approximate, Grain
 from trsqp._problem.limits import Limits, checked_limits
-from trsqp._scipy.differences import Differences
+from trsqp._problem.point import Errors, Values
+from trsqp._scipy.differences import Differences, Request
 from trsqp._scipy.terms import Term, Vector
 
 
@@ -31,6 +32,11 @@ class ScipyProblem(Approximate):
         ]
         self._remainder: tuple[Curvature, Vector, list[Matrix]] | None = None
         self.hessian = self._hessian if self._known else None
+        self._scale: Vector = np.ones_like(
+            bounds.lower
+        )  # of the variables in which that is learned
+        self.is_exact = not any(isinstance(term.derivative, Differences) for term in self._all)
+        self.learns_curvature = bool(self._unknown)
 
     def as_given(self) -> "ScipyProblem":
         """For checking: without a Hessian, if a part of it would be learned."""
@@ -46,13 +52,14 @@ class ScipyProblem(Approximate):
         return np.concatenate([x[:0], *[term.values(x) for term in self.terms]])
 
     def gradient(self, x: Vector) -> Vector:
-        return self._linearised(x).gradient
+        return self._linearised(x)[0]
 
     def jacobian(self, x: Vector) -> Matrix:
-        return self._linearised(x).jacobian
+        return self._linearised(x)[1]
 
-    def _linearised(self, x: Vector) -> Point:
-        return self.linearise(Values(x, self.objective(x), self.constraints(x)), precise=True)
+    def _linearised(self, x: Vector) -> tuple[Vector, Matrix, Errors | None]:
+        values = Values(x, self.objective(x), self.constraints(x))
+        return self.linearise(values, True, np.maximum(abs(x), 1.0), None)
 
     @property
     def constraint_bounds(self) -> tuple[Vector, Vector]:
@@ -65,29 +72,37 @@ class ScipyProblem(Approximate):
         ends = accumulate((term.size or 0 for term in self.terms), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
-    def linearise(self, values: Values, precise: bool) -> Point:
-        x = values.x
-        parts = [np.array([values.f]), *(values.c[rows] for rows in self.rows())]
-        self._blocks = [t.jacobian(x, v, precise) for t, v in zip(self._all, parts, strict=True)]
+    def linearise(
+        self, values: Values, precise: bool, lengths: Vector, grain: Grain | None
+    ) -> tuple[Vector, Matrix, Errors | None]:
+        x, errors = values.x, None
+        for term in self._all:
+            term.lengths = lengths
+        if self.is_exact:
+            self._blocks = [term.jacobian(x) for term in self._all]
+        else:
+            self._blocks, errors = self._differenced(values, precise, lengths, grain)
         first, *others = self._blocks
         gradient = first[0] if is_dense(first) else first.T @ np.ones(1, x.dtype)
         jacobian = self._formatted(stack_rows(others)) if others else np.zeros((0, x.size), x.dtype)
-        return Point(x, values.f, values.c, gradient, jacobian, *self._errors(values, precise))
+        return gradient, jacobian, errors
 
-    def _errors(self, values: Values, precise: bool) -> tuple[float, float, bool]:
-        """The last fields of a `Point`."""
-        gradient_error, jacobian_error, is_rough = 0.0, 0.0, False
-        for term in self._all:
-            if isinstance(differences := term.derivative, Differences):
-                error = differences.error(precise, term.eps)
-                is_rough = is_rough or differences.is_rough(precise)
-                if term is self.cost:
-                    gradient_error = (
-                        error * abs(values.f) / float(differences.sizes(values.x).min())
-                    )
-                else:  # a row's terms are larger than its value, which is near zero
-                    jacobian_error = max(jacobian_error, 10 * error)
-        return gradient_error, jacobian_error, is_rough
+    def _differenced(
+        self, values: Values, precise: bool, lengths: Vector, grain: Grain | None
+    ) -> tuple[list[Matrix], Errors]:
+        x, both = values.x, np.append(values.f, values.c)
+        noise, change = np.zeros((2, both.size)) if grain is None else grain
+        blocks, errors, is_rough = [], np.zeros(both.size), False
+        spans = [slice(0, 1), *(slice(rows.start + 1, rows.stop + 1) for rows in self.rows())]
+        for term, span in zip(self._all, spans, strict=True):
+            if isinstance(term.derivative, Differences):
+                request = Request(precise, lengths, noise[span], change[span])
+                block, errors[span] = term.differenced(x, both[span], request)
+                is_rough = is_rough or term.derivative.is_rough(precise)
+            else:
+                block = term.jacobian(x)
+            blocks.append(block)
+        return blocks, Errors(float(errors[0]), errors[1:], is_rough)
 
     def _formatted(self, jacobian: Matrix) -> Matrix:
         if self._sparse_jacobian and is_dense(jacobian):
@@ -107,13 +122,14 @@ class ScipyProblem(Approximate):
     def _learned(self, x: Vector, weights: list[Vector]) -> Matrix:
         """SR1 on the terms that came without a Hessian, so that the others stay exact."""
         if self._remainder is None:
-            model = remainder_curvature(x, has_objective=0 in self._unknown)
+            learned = remainder_curvature(x, has_objective=0 in self._unknown)
+            self._scale = self.cost.lengths
         else:
-            model, previous, blocks = self._remainder
+            learned, previous, blocks = self._remainder
             if max_norm(x - previous) > 0:
                 change = sum(
                     self._blocks[i].T @ weights[i] - blocks[i].T @ weights[i] for i in self._unknown
                 )
-                model = model.updated(x - previous, change)
-        self._remainder = model, x, self._blocks
-        return model.matrix
+                learned = learned.updated((x - previous) / self._scale, change * self._scale)
+        self._remainder = learned, x, self._blocks
+        return scaled(learned.matrix, *2 * [1 / self._scale])

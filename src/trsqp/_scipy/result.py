@@ -6,16 +6,18 @@ from scipy.optimize import OptimizeResult
 
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
-from trsqp._models.barrier import CENTRED
+from trsqp._problem.units import Units
 from trsqp._results.state import State
+from trsqp._rules import CENTRED
 from trsqp._scipy.problem import ScipyProblem
 
 
 def report(state: State, problem: ScipyProblem, has_bounds: bool) -> OptimizeResult:
     """Lists have an item for each constraint, and then one for the bounds if they were given."""
     model, record, terms, rows = state._iterate.model, state.record, problem.terms, problem.rows()
-    point, kkt = model.point, model.kkt
+    kkt = state._answer
     with np.errstate(all="ignore"):
+        point = kkt.point.in_units(Units.trivial(kkt.point.x))
         residual = point.lagrangian_gradient(kkt.multipliers) + kkt.bound_multipliers
     lists = {
         "constr": [point.c[r].copy() for r in rows],

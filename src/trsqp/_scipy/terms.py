@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from trsqp._arrays import Array, convert, epsilon, max_norm
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
-from trsqp._scipy.differences import Differences
+from trsqp._scipy.differences import Differences, Request
 
 Vector = np.ndarray
 
@@ -42,6 +42,7 @@ class Term:
     upper: Any = 0.0
     size: int | None = None
     eps: float = field(default=0.0, init=False)  # of its values, which may be coarser than x
+    lengths: Any = field(default=1.0, init=False)  # the variables' scales
     jacobians: int = field(default=0, init=False)
     hessians: int = field(default=0, init=False)
 
@@ -61,22 +62,25 @@ class Term:
         self.size = values.size
         return values
 
-    def jacobian(self, x: Vector, values: Vector | None, precise: bool) -> Matrix:
-        derivative = self.derivative
-        if self.is_linear:
-            return derivative
+    def jacobian(self, x: Vector) -> Matrix:
+        """For a term whose derivative is given."""
+        if not isinstance(self.derivative, Call):
+            return self.derivative
         self.jacobians += 1
-        if isinstance(derivative, Call):
-            assert self.size is not None
-            return as_matrix(f"the jac of {self.name}", derivative(x), (self.size, x.size), x)
-        values = self.values(x) if values is None else values
+        assert self.size is not None
+        return as_matrix(f"the jac of {self.name}", self.derivative(x), (self.size, x.size), x)
+
+    def differenced(self, x: Vector, values: Vector, request: Request) -> tuple[Matrix, Vector]:
+        """The Jacobian by differences, and the error in each of its rows."""
+        derivative = cast(Differences, self.derivative)
+        self.jacobians += 1
         pattern = derivative.pattern
         if pattern is not None and pattern.shape != (values.size, x.size):
             raise ValueError(
                 f"finite_diff_jac_sparsity of {self.name} has shape {pattern.shape}; "
                 f"it must have shape {(values.size, x.size)}"
             )
-        return derivative.jacobian(self.function, x, values, precise, self.eps)
+        return derivative.jacobian(self.function, x, values, request, self.eps)
 
     def curvature(self, x: Vector, weights: Vector) -> Matrix:
         assert self.hessian is not None
@@ -88,10 +92,10 @@ class Term:
 
         def hessian(x: Vector, weights: Vector) -> Operator:
             def slope(z: Vector) -> Vector:
-                return self.jacobian(z, None, precise=True).T @ weights
+                return self.jacobian(z).T @ weights
 
             def times(v: Vector) -> Vector:
-                length = epsilon(x) ** 0.5 * max(1.0, max_norm(x)) / (max_norm(v) or 1.0)
+                length = epsilon(x) ** 0.5 / (max_norm(v / np.maximum(abs(x), self.lengths)) or 1.0)
                 # Entries with no room ahead are differenced backwards.
                 ahead = x + length * v
                 fits = (differences.lower <= ahead) & (ahead <= differences.upper)

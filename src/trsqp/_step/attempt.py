@@ -6,11 +6,8 @@ from typing import NamedTuple
 from trsqp._arrays import Array, dot, epsilon, norm
 from trsqp._models.model import Model, Trial
 from trsqp._problem.evaluator import Evaluator
-from trsqp._step.rules import GOOD
+from trsqp._rules import GOOD, ROUND_OFF, WORTHWHILE, ratio_of
 from trsqp._step.subproblem import Step
-
-ROUND_OFF = 10  # in units of the last place of the merit value
-WORTHWHILE = 0.1  # the part of the predicted reduction that a correction must promise
 
 
 class Attempt(NamedTuple):
@@ -26,13 +23,6 @@ class Attempt(NamedTuple):
         return self.ratio == -math.inf and self.trial is not None
 
 
-def ratio_of(actual: float, predicted: float, noise: float) -> float:
-    """Near 1 when round-off swamps both reductions, and −∞ when either is not a number."""
-    if not (math.isfinite(actual + predicted + noise) and predicted + noise > 0):
-        return -math.inf
-    return (actual + noise) / (predicted + noise)
-
-
 def merit_of(trial: Trial | None, penalty: float) -> float:
     merit = math.inf if trial is None else trial.objective + penalty * norm(trial.residual)
     return merit if math.isfinite(merit) else math.inf
@@ -41,13 +31,15 @@ def merit_of(trial: Trial | None, penalty: float) -> float:
 def attempt(
     evaluator: Evaluator, model: Model, step: Step, penalty: float, noise: float, corrections: int
 ) -> Attempt:
+    """`noise` is that of the merit function, where it is more than round-off."""
+
     def evaluate(p: Array) -> Trial:
         return model.measure(evaluator.values(model.position(p)), p)
 
     merit = model.objective + penalty * model.violation
     predicted = penalty * step.progress - step.change
     terms = abs(model.objective) + penalty * (model.violation + model.residual_terms)
-    noise = noise * model.has_objective + ROUND_OFF * epsilon(step.p) * terms
+    noise += ROUND_OFF * epsilon(step.p) * terms
     if not (0 < step.length < math.inf and predicted + noise > 0):
         return Attempt(step, None, penalty, -math.inf, is_lost_in_noise=True)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from trsqp._arrays import norm
 from trsqp._problem.evaluator import Evaluator
+from trsqp._problem.point import Noise
+from trsqp._rules import penalty_floor
 from trsqp._step.attempt import Attempt, attempt, merit_of
 from trsqp._step.curved import CurvedSubproblem
 from trsqp._step.rules import Rules
@@ -20,19 +22,20 @@ class Search:
     corrections: int
 
     def run(
-        self, subproblem: Subproblem | CurvedSubproblem, region: Region, unit: float
+        self, subproblem: Subproblem | CurvedSubproblem, region: Region, unit: float, noise: Noise
     ) -> tuple[Attempt, float]:
         """The best step tried, and the next radius. `unit` is the size of the gradient."""
         model = subproblem.model
-        # The merit function is exact above ‖y‖. The other term guards it while y is still poor.
-        floor = 2 * norm(model.multipliers) + unit if model.has_objective else 1.0
+        floor = penalty_floor(norm(model.multipliers), unit) if model.has_objective else 1.0
+        row_noise = 0.0 if noise.c is None else norm(model.weights * noise.c)
 
         def try_within(radius: float) -> Attempt:
             step = subproblem.solve(
                 region._replace(radius=radius, penalty=max(region.penalty, floor))
             )
             penalty = self.rules.penalty(region.penalty, step, floor)
-            return attempt(self.evaluator, model, step, penalty, region.noise, self.corrections)
+            blur = 2 * (noise.f * model.has_objective + penalty * row_noise)
+            return attempt(self.evaluator, model, step, penalty, blur, self.corrections)
 
         radius, best = region.radius, try_within(region.radius)
         for _ in range(self.rules.expansions):

@@ -7,10 +7,10 @@ from trsqp._arrays import Array, dot, norm
 from trsqp._linalg.matrices import Matrix
 from trsqp._models.box import BACKTRACKS, Box
 from trsqp._models.model import Model
+from trsqp._rules import NORMAL_SHARE
 from trsqp._step.normal import NormalProblem
 from trsqp._step.tangential import TangentialStep, tangential_problem
 
-NORMAL_SHARE = 0.8  # ν: the normal step leaves the rest of the radius to the tangential one
 NORMAL_BOX_SHARE = 0.9  # as with the radius, the normal step leaves room for the tangential one
 
 
@@ -21,7 +21,6 @@ class Region(NamedTuple):
     normal_share: float = NORMAL_SHARE
     damping: float = 0.0  # of the latest normal step, as a guess for this one
     penalty: float = 0.0
-    noise: float = 0.0  # in the objective
     is_curved: bool = False  # a step on the violation alone uses the constraints' curvature
 
     @property
