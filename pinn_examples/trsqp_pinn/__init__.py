@@ -5,6 +5,7 @@ from trsqp_pinn._settings import Settings
 from trsqp_pinn._statement.conditions import Boundary, Dirichlet, Initial, Neumann, Periodic
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._statement.point import Point
+from trsqp_pinn._statement.shapes import Disc, Polygon, Shape
 from trsqp_pinn._training.progress import Record
 from trsqp_pinn._training.trainer import Training, train
 
@@ -12,13 +13,16 @@ __all__ = [
     "PDE",
     "Boundary",
     "Dirichlet",
+    "Disc",
     "Initial",
     "Model",
     "Neumann",
     "Periodic",
     "Point",
+    "Polygon",
     "Record",
     "Settings",
+    "Shape",
     "Training",
     "train",
 ]

@@ -1,7 +1,7 @@
 """A PDE as an optimisation problem in the network's weights and the unknown coefficients."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 from trsqp_pinn._backend import Array, Backend
 from trsqp_pinn._network.layers import forward, initial_layers
 from trsqp_pinn._network.model import Model
+from trsqp_pinn._network.residuals import Equation, Variables, equations, evaluate
 from trsqp_pinn._settings import Settings
 from trsqp_pinn._statement.pde import PDE
-from trsqp_pinn._statement.point import Point
+from trsqp_pinn._statement.point import Derivative
 from trsqp_pinn._statement.sampling import Labels, box_of
 
-Variables = Sequence[Array]  # the layers, then the unknowns
+Parts = Sequence[Array]  # the layers, then the unknowns
 
 FEW_POINTS = 30  # up to here the whole Jacobian is cheaper than the means to multiply by it
 
@@ -47,9 +48,7 @@ class Formulation:
         self._observed = backend.array(observed)
         self._values = backend.array(np.nan_to_num(labels.values))
 
-        equations = [pde.equation]
-        equations += [partial(c.residual, interval=pde.domain[c.axis]) for c in pde.conditions]
-        self._residuals = [partial(self._residual, equation) for equation in equations]
+        self._residuals = [partial(self._residual, equation) for equation in equations(pde)]
 
     def problem(
         self, points: Sequence[np.ndarray], *, products: bool = False, data: bool = True
@@ -69,35 +68,46 @@ class Formulation:
             on_device=False,
         )
 
+    def variables(self, x: np.ndarray) -> Variables:
+        pieces = np.split(x, np.cumsum([part.size for part in self._start]))
+        parts = [piece.reshape(part.shape) for piece, part in zip(pieces, self._start, strict=False)]
+        layers, unknowns = self._split(parts)
+        return Variables(layers, np.array(unknowns, float))
+
     def model(self, x: np.ndarray) -> Model:
-        pieces = np.split(np.array(x), np.cumsum([part.size for part in self._start])[:-1])
-        layers, unknowns = self._split(
-            [piece.reshape(part.shape) for piece, part in zip(pieces, self._start, strict=True)]
-        )
-        learned = {name: float(value) for name, value in unknowns.items()}
+        layers, unknowns = self.variables(np.array(x))
+        learned = dict(zip(self._pde.unknowns, unknowns.tolist(), strict=True))
         return Model(dict(self._pde.domain), tuple(self._pde.fields), learned, layers)
 
     def misfit(self, objective: float) -> float:
         """The root mean square that a value of the objective stands for."""
         return math.sqrt(objective * self._divisor / self._count) if self._count else math.nan
 
-    def _split(self, variables: Variables) -> tuple[Variables, dict[str, Array]]:
-        end = len(variables) - len(self._pde.unknowns)
-        return variables[:end], dict(zip(self._pde.unknowns, variables[end:], strict=True))
+    def _split(self, parts: Parts) -> Variables:
+        end = len(parts) - len(self._pde.unknowns)
+        return Variables(parts[:end], parts[end:])
 
-    def _objective(self, variables: Variables) -> Array:
-        predicted = forward(self._backend.xp, self._split(variables)[0], self._box, self._points)
+    def _objective(self, parts: Parts) -> Array:
+        predicted = forward(self._backend.xp, self._split(parts).layers, self._box, self._points)
         return (self._observed * (predicted - self._values) ** 2).sum() / self._divisor
 
-    def _residual(self, equation: Callable[[Point], Any], variables: Variables, z: Array) -> Array:
-        backend, pde = self._backend, self._pde
-        layers, unknowns = self._split(variables)
-        network = partial(forward, backend.xp, layers, self._box)
-        values = equation(Point(backend, list(pde.domain), list(pde.fields), unknowns, network, z))
-        if values is None:
-            raise TypeError("an equation returned None; it must return its residual")
-        return backend.xp.stack(values if isinstance(values, tuple | list) else [values])
+    def _residual(self, equation: Equation, parts: Parts, site: Array) -> Array:
+        backend, (layers, unknowns) = self._backend, self._split(parts)
+        units = np.eye(len(self._pde.domain))
+
+        def derivative(wanted: Derivative) -> Array:
+            def f(z: Array) -> Array:
+                return forward(backend.xp, layers, self._box, z)[wanted.field]
+
+            for unit in np.repeat(units, wanted.orders, axis=0):
+                f = partial(backend.slope, f, backend.array(unit))
+            z = site[: len(units)]
+            if (axis := wanted.across) is not None:
+                z = z + (self._box[axis, 1] - self._box[axis, 0]) * backend.array(units[axis])
+            return f(z)
+
+        return evaluate(equation, self._pde, backend, derivative, unknowns, site)
 
 
-def _nothing(variables: Variables) -> Array:
-    return 0 * variables[0].sum()
+def _nothing(parts: Parts) -> Array:
+    return 0 * parts[0].sum()

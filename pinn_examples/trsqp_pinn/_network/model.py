@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from trsqp_pinn._files import read_arrays, write_arrays
 from trsqp_pinn._network.layers import forward
-from trsqp_pinn._statement.conditions import Interval
+from trsqp_pinn._statement.shapes import Interval
 
 BATCH = 1024  # points whose activations stay in the cache
 

@@ -1,4 +1,7 @@
-"""Initial and boundary conditions. Each holds on the faces of the box across one axis."""
+"""Initial and boundary conditions.
+
+Each holds on the faces across one axis. In a `Shape`, `axis` may instead name a part of its boundary.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,7 +13,6 @@ from trsqp_pinn._statement.point import Point
 
 Side: TypeAlias = Literal["lower", "upper", "both"]
 Value: TypeAlias = float | Sequence[float] | Callable[[Point], Array]
-Interval: TypeAlias = tuple[float, float]
 
 FACES = {"lower": (0,), "upper": (1,), "both": (0, 1)}
 
@@ -27,8 +29,8 @@ class Condition(ABC):
         return FACES[side]
 
     @abstractmethod
-    def residual(self, p: Point, interval: Interval) -> Array | Sequence[Array]:
-        """What must be zero at `p`. `interval` is the extent of the axis."""
+    def residual(self, p: Point) -> Array | Sequence[Array]:
+        """What must be zero at `p`."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Initial(Condition):
     order: int = 0
     axis: str = "t"
 
-    def residual(self, p: Point, interval: Interval) -> list[Array]:
+    def residual(self, p: Point) -> list[Array]:
         return _mismatch(_derivatives(p, self.field, self.axis * self.order), self.value, p)
 
 
@@ -57,17 +59,15 @@ class _Prescribed(Condition):
 class Dirichlet(_Prescribed):
     """The fields equal `value`."""
 
-    def residual(self, p: Point, interval: Interval) -> list[Array]:
+    def residual(self, p: Point) -> list[Array]:
         return _mismatch(_derivatives(p, self.field, ""), self.value, p)
 
 
 class Neumann(_Prescribed):
     """The derivatives of the fields along the outward normal equal `value`."""
 
-    def residual(self, p: Point, interval: Interval) -> list[Array]:
-        outward = p.xp.sign(getattr(p, self.axis) - sum(interval) / 2)
-        slopes = [outward * slope for slope in _derivatives(p, self.field, self.axis)]
-        return _mismatch(slopes, self.value, p)
+    def residual(self, p: Point) -> list[Array]:
+        return _mismatch(_derivatives(p, self.field, "normal"), self.value, p)
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,8 @@ class Periodic(Condition):
     field: str | None = None
     order: int = 0
 
-    def residual(self, p: Point, interval: Interval) -> list[Array]:
-        opposite = p._moved(self.axis, interval[1] - interval[0])
+    def residual(self, p: Point) -> list[Array]:
+        opposite = p._opposite(self.axis)
         return [
             here - there
             for subscript in (self.axis * order for order in range(self.order + 1))
@@ -101,7 +101,7 @@ class Boundary(Condition):
     _: KW_ONLY
     side: Side = "both"
 
-    def residual(self, p: Point, interval: Interval) -> Array | Sequence[Array]:
+    def residual(self, p: Point) -> Array | Sequence[Array]:
         return self.equation(p)
 
 

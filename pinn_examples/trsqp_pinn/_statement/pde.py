@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trsqp_pinn._backend import Array
-from trsqp_pinn._statement.conditions import Condition, Interval
+from trsqp_pinn._statement.conditions import Condition, Initial, Periodic
 from trsqp_pinn._statement.point import Point
+from trsqp_pinn._statement.shapes import Interval, Shape
 
 
 @dataclass(frozen=True, kw_only=True)
 class PDE:
-    """A system of equations on a box.
+    """A system of equations on a box or a `Shape`.
 
     Attributes:
-        domain: The interval of each axis, by name.
+        domain: The interval of each axis, by name; or a `Shape`.
         equation: `Point` -> the residual, or a tuple of residuals, that must be zero.
         conditions: Initial and boundary conditions.
         fields: The names of the functions that are sought.
@@ -49,6 +50,8 @@ class PDE:
         if isinstance(self.fields, str) or not self.fields or not self.domain:
             raise ValueError("a PDE needs at least one axis, and a list of at least one field")
         names = [*self.domain, *self.fields, *self.unknowns]
+        if isinstance(self.domain, Shape) and (both := {*self.domain} & {*self.domain.parts}):
+            raise ValueError(f"{both.pop()!r} names both an axis and a part of the boundary")
         for name in names:
             # An underscore sets a derivative's axes apart from its field.
             if not (name.isidentifier() and name.isalnum()) or name == "xp":
@@ -60,8 +63,16 @@ class PDE:
         if not isinstance(condition, Condition):
             raise TypeError(f"{condition!r} is no condition; use Initial, Dirichlet and the like")
         kind = type(condition).__name__
-        if condition.axis not in self.domain:
-            raise ValueError(f"{kind} is on axis {condition.axis!r}; use one of {[*self.domain]}")
+        places, noun = [*self.domain], "axis"
+        if isinstance(self.domain, Shape):
+            places = places[2:]  # the two axes of its plane have no faces
+            if not isinstance(condition, Initial | Periodic):
+                places, noun = [*self.domain.parts, *places], "part"
+        if condition.axis not in places:
+            cure = f"use one of {places}" if places else "add that axis with the shape's over()"
+            raise ValueError(f"{kind} is on {noun} {condition.axis!r}; {cure}")
+        if condition.axis not in self.domain and getattr(condition, "side", "both") != "both":
+            raise ValueError(f"{kind} is on the part {condition.axis!r}, which has no side")
         if (name := getattr(condition, "field", None)) not in (None, *self.fields):
             raise ValueError(f"{kind} is on field {name!r}; use one of {[*self.fields]}")
         if (order := getattr(condition, "order", 0)) < 0:
