@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trsqp._units.probes import Prober, Response, Vector
+from trsqp._units.probes import Prober, Vector
 
 MANY_VARIABLES = 100  # beyond this two evaluations for each cost too much, and scales are shared
 OVERRULED = 16.0  # the functions must contradict the start by this factor
@@ -36,12 +36,13 @@ def survey(
     width, movable = upper - lower, np.flatnonzero(upper - lower > 1e3 * eps * abs(x))
     size = np.minimum(abs(x), width)
     guess = np.where(size > 0, size, np.where((width > 0) & (width < NO_BOX), width, 1.0))
-    x, values = _base(look, x, bounds, guess, eps)
+    x, values, drift = _base(look, x, bounds, guess, eps)
     if not np.isfinite(values).all():
         return Survey(guess, 0 * guess)
     low, high = rows()
     distance = np.minimum(abs(values[1:] - low), abs(values[1:] - high))
     distance = np.append(abs(values[0]), np.where(distance < np.inf, distance, 0.0))
+    distance[distance <= 10 * drift] = 0.0
     prober = Prober(look, x, values, lower, upper, eps)
     slope, bend = np.zeros((2, x.size, values.size))
     extent = width.copy()
@@ -49,7 +50,7 @@ def survey(
         for i in movable:
             slope[i], bend[i], found = prober.response(i, guess[i])
             extent[i] = min(width[i], found)
-        scale = _scales(Response(slope, bend, extent), size, distance)
+        scale = _scales(slope, bend, extent, size, distance)
         scale = np.where((scale > 0) & (scale < np.inf), scale, guess)
         movable = movable[(scale > REPROBED * guess)[movable]]
         if not movable.size:
@@ -64,22 +65,24 @@ def _base(
     bounds: tuple[Vector, Vector],
     guess: Vector,
     eps: float,
-) -> tuple[Vector, Vector]:
-    """The start, just off any bound that it is on, or well off if a function has a pole there."""
+) -> tuple[Vector, Vector, Vector | float]:
+    """The start, just off any bound that it is on, or well off if a function has a pole there.
+
+    With the values there, and how much of them is owed to that nudge.
+    """
     inwards = (x == bounds[0]) * 1.0 - (x == bounds[1])
     if not inwards.any():
-        return x, look(x)
+        return x, look(x), 0.0
     nudge = inwards * np.maximum(eps * eps * guess, 16 * eps * abs(x))
     values, further = (look(np.clip(x + k * nudge, *bounds)) for k in (1, 2))
     if (abs(values) <= 1.001 * abs(further)).all():
-        return np.clip(x + nudge, *bounds), values
+        return np.clip(x + nudge, *bounds), values, abs(further - values)
     x = x + inwards * guess / (10 + np.count_nonzero(inwards))
-    return x, look(x)
+    return x, look(x), 0.0
 
 
-def _scales(response: Response, size: Vector, distance: Vector) -> Vector:
+def _scales(slope: Vector, bend: Vector, extent: Vector, size: Vector, distance: Vector) -> Vector:
     """Each variable is a row here, and each function a column. Infinite where nothing speaks."""
-    slope, bend, extent = response
     size = np.minimum(size, extent)
     length = size[:, None]
 
@@ -89,8 +92,9 @@ def _scales(response: Response, size: Vector, distance: Vector) -> Vector:
     gain = np.where(gain < np.inf, gain, 0.0).max(axis=0)
     stake = np.maximum(gain, distance)
     stake[0] = max(gain[0], OWN_VALUE * distance[0])
-    turn = _least(np.sqrt(stake / bend))
-    size = np.where(OVERRULED**2 * turn < size, OVERRULED * turn, size)
+    turn = np.where(slope + bend > 0, np.sqrt(stake / bend), 0.0)
+    turn = np.where(np.isnan(turn), np.inf, turn).max(axis=1)
+    size = np.where((turn > 0) & (OVERRULED**2 * turn < size), OVERRULED * turn, size)
 
     # The rest are held against the terms of each function. Each pass reaches one link further.
     known = size
