@@ -121,9 +121,18 @@ def probe(method: Method, iterate: Iterate) -> Iterate:
     return iterate._replace(gauge=gauge.probed(point, there, trusted))
 
 
-def rescale(method: Method, iterate: Iterate) -> Iterate:
+def magnify(method: Method, iterate: Iterate) -> Iterate | None:
+    """Start afresh, with larger scales for the variables that the steps could not move."""
+    growth = iterate.model.point.magnitudes * method.verdict(iterate).understatement
+    iterate = rescale(method, iterate, growth).noting(magnified=iterate.journal.magnified + 1)
+    iterate = iterate._replace(gauge=iterate.gauge._replace(is_probed=False))
+    method = method.under(iterate.model.setting)
+    return _optimise_inside(method, iterate, iterate.model.point, 1e-2, math.inf) or iterate
+
+
+def rescale(method: Method, iterate: Iterate, growth: Array | None = None) -> Iterate:
     old, journal, curvature = iterate.model, iterate.journal, iterate.curvature
-    units = scaling.revised_units(old.point)
+    units = scaling.revised_units(old.point, old.point.magnitudes if growth is None else growth)
     ratio = units.scale / old.point.units.scale
     method.evaluator.adopt(units)
     method = method.under(replace(method.setting, units=units, bounds=method.evaluator.bounds))

@@ -69,6 +69,13 @@ class Situation:
         is_due = self.point.magnitude > self.iterate.journal.outgrown
         return is_due and scaling.is_automatic(self.method.options)
 
+    def has_unnoticed_variables(self) -> bool:
+        verdict, journal = self.verdict, self.iterate.journal
+        if not (verdict.imbalance <= 1 or self.is_stalled or self.is_blocked):
+            return False
+        may_grow = scaling.is_automatic(self.method.options) and journal.magnified < scaling.REVISIONS
+        return may_grow and self.iterate.gauge.is_probed and max_norm(verdict.understatement) > 1
+
     def is_unbounded(self) -> bool:
         has_run_off = self._has_run_off(self.is_stalled or self.is_blocked)
         return has_run_off and self.verdict.is_feasible_for_its_size
@@ -163,6 +170,7 @@ TRANSITIONS: dict[type, tuple[tuple[Sign, Response], ...]] = {
         (Situation.may_be_a_tangency, _onward(changes.pass_a_tangency)),
         (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),
+        (Situation.has_unnoticed_variables, _onward(changes.magnify)),
         (Situation.is_unbounded, Status.UNBOUNDED),
         (Situation.is_held_by_the_violation, _onward(changes.restore)),
         (Situation.has_outgrown_its_units, _again(changes.rescale)),

@@ -9,6 +9,7 @@ from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Noise, Point
 
 SPACING = 0.4  # as a power of the machine's precision: third differences then hold only noise
+FEWEST = 4  # samples that give a third difference
 WIDER = 30.0
 WIDEST = 1e-2
 SAFETY = 2.0  # a handful of samples tells the noise only to about this factor
@@ -30,8 +31,7 @@ def measure_noise(evaluator: Evaluator, point: Point, samples: int, widenings: i
             break
         steps = np.diff(table, axis=0)
         # Values that are rounded stand still, and then jump.
-        is_stuck = point.gradient_size == 0 or widenings >= 0 and samples > 4
-        if (steps[:, 0] == 0).mean() > 0.5 and is_stuck:
+        if (steps[:, 0] == 0).mean() > 0.5 and (samples > FEWEST or not point.gradient_size):
             spacing *= WIDER
             continue
         found = np.maximum(found, _level(table, is_wide=spacing > 1e-4))

@@ -10,6 +10,8 @@ from trsqp._problem.units import Units
 from trsqp._units.shared import shared_scales
 from trsqp._units.survey import MANY_VARIABLES, survey
 
+REVISIONS = 3
+
 
 def is_automatic(options: Options) -> bool:
     return options.x_scale is None and options.rules != "paper"
@@ -49,9 +51,9 @@ def first_units(evaluator: Evaluator, options: Options, x: Array) -> tuple[Units
     return units, float(np.max(2 * bend * to_host(units.scale) ** 2))
 
 
-def revised_units(point: Point) -> Units:
+def revised_units(point: Point, growth: Array) -> Units:
     units = point.units
-    x, sizes = point.x * units.scale, to_host(units.scale * point.magnitudes).astype(float)
+    x, sizes = point.x * units.scale, to_host(units.scale * growth).astype(float)
     if sizes.size > MANY_VARIABLES:
         return Units.near(shared_scales(sizes, np.full(sizes.size, np.inf)), x).without_offsets()
     return Units.near(sizes, x)

@@ -10,7 +10,7 @@ from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import Journal, Optimising, Progress
-from trsqp._driver.roughness import measure_noise
+from trsqp._driver.roughness import FEWEST, measure_noise
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
@@ -24,7 +24,6 @@ from trsqp._step.subproblem import Region
 
 NEAR = 1e-6  # a cold start this near a bound counts as on it
 RETREATS = (1.0, 0.1, 1e-3, 1e-6)  # parts of the margin, if the functions are undefined there
-NOISE_SAMPLES = 4  # the fewest that give a third difference
 
 
 class Experience(NamedTuple):
@@ -87,7 +86,7 @@ def _inside(evaluator: Evaluator, u: Array, near: float) -> Values:
 
 def _with_noise(evaluator: Evaluator, point: Point, gauge: Gauge) -> tuple[Point, Gauge]:
     """The first differences took the functions for clean. If they are not, take them again."""
-    noise = measure_noise(evaluator, point, NOISE_SAMPLES)
+    noise = measure_noise(evaluator, point, FEWEST)
     gauge = gauge._replace(noise=noise)
     if gauge.is_noisy(point):
         # The slopes that noise faked say nothing of the functions' sizes.

@@ -31,6 +31,7 @@ LOOSEST = 1e-3  # of the objective's slope: differences with a larger error prov
 ROUND_OFF = 8.0  # units in the last place of a sum's terms
 POLLUTION = 1e3  # units in the last place of the steepest entry, which multipliers spread to all
 BYSTANDER = 1e-2  # of the steepest entry, for a variable that the objective does not depend on
+UNNOTICED = 1e-3
 DEGENERATE = 1e2  # without multipliers a violation ε buys √ε or more, so the price is looser
 
 
@@ -54,16 +55,6 @@ class Tolerances:
     @property
     def feasibility_aim(self) -> float:
         return self.feasibility * (1.0 if self.is_feasibility_given else AIM)
-
-
-def own_sizes(gradient: Array, pull: Array, stiffness: Array, worth: float | Array) -> Array:
-    """What each entry's gain is held against. All are changes of the objective over a magnitude.
-
-    They are the terms of the entry, |gᵢ| and `pull` = Σ |yⱼ Jⱼᵢ|, and where those vanish at the
-    minimum, how fast they return. `worth` is the largest gradient or stiffness of all entries.
-    """
-    bystander = namespace(gradient).where(gradient == 0, BYSTANDER * worth, 0 * gradient)
-    return abs(gradient) + pull + stiffness + bystander
 
 
 @dataclass(frozen=True)
@@ -162,11 +153,36 @@ class Verdict:
 
     @cached_property
     def _entry_tolerances(self) -> Array:
+        """Each is relative to the entry's terms, |gᵢ| + Σ |yⱼ Jⱼᵢ|, and where those vanish at the
+        minimum, to how fast they return. All are changes of the objective over a magnitude."""
         kkt, point = self.kkt, self.kkt.point
+        xp, tolerance = namespace(point.x), self.tolerances.optimality
         pull = absolute_product(point.jacobian.T, kkt.multipliers) * point.magnitudes
-        own = own_sizes(self._slopes, pull, self.gauge.local, self.worth)
-        floor = self._allowance + POLLUTION * epsilon(point.x) * self.worth
-        return self.tolerances.optimality * own + floor
+        # Multipliers that should be zero are only small, and that reaches whatever is in their rows.
+        spread = xp.where(point.gradient == 0, tolerance * BYSTANDER, 0 * pull)
+        spread = (spread + POLLUTION * epsilon(point.x)) * self.worth * self._shares
+        return tolerance * (abs(self._slopes) + pull + self.gauge.local) + spread + self._allowance
+
+    @cached_property
+    def _shares(self) -> Array:
+        """Each variable's part in the rows, up to 1."""
+        point, sizes = self.kkt.point, self.row_sizes
+        inverse = 1 / namespace(sizes).where(sizes > 0, sizes, math.inf)
+        return at_most(absolute_product(point.jacobian.T, inverse) * point.magnitudes, 1.0)
+
+    @cached_property
+    def understatement(self) -> Array:
+        """The factor by which each scale is too small for the steps to move a variable that should.
+
+        It is 1 unless the variable is unbalanced, far from its minimum and unnoticed by all rows.
+        """
+        kkt, point, xp = self.kkt, self.kkt.point, namespace(self._slopes)
+        gains = xp.where(kkt.gains > self._entry_tolerances, kkt.gains, 0.0)
+        nearness = xp.maximum(self.gauge.local / gains, gains / self.worth)
+        nearness = xp.maximum(nearness, self._shares)
+        if kkt.room is not None:
+            nearness = xp.maximum(nearness, point.magnitudes / kkt.room)
+        return xp.where((gains > 0) & (nearness < UNNOTICED), 1 / nearness, 1.0)
 
     @cached_property
     def entry_imbalance(self) -> float:

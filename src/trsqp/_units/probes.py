@@ -1,5 +1,5 @@
 """How the functions answer a change in one variable. It takes values only, so it can come before
-differences have their steps."""
+differences have their steps. Each variable is a row here, and each function a column."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,14 +16,15 @@ WIDER = 2.0**12
 WIDENINGS = 4
 STRAIGHT = 0.25  # a parabola's bend beside its slope, up to which no closer look is needed
 VISIBLE = 100  # units in the last place
+SIGNIFICANT = 1e-6  # of a function's value and changes: a smaller wrinkle may be its noise
 
 
 class Response(NamedTuple):
     """Over a distance h, each function changes by about slope · h + bend · h²."""
 
-    slope: Vector
-    bend: Vector
-    extent: float  # beyond this distance the functions are no parabolas
+    slope: np.ndarray
+    bend: np.ndarray
+    extent: Vector  # beyond this distance the functions level off
 
 
 @dataclass(frozen=True)
@@ -35,46 +36,62 @@ class Prober:
     upper: Vector
     eps: float
 
-    def response(self, i: int, guess: float) -> Response:
-        """Of variable i, whose scale is thought to be `guess`."""
-        above, below = self.upper[i] - self.x[i], self.x[i] - self.lower[i]
-        outwards = min(guess, above) - min(guess, below) or self.x[i] or 1.0
-        room = max(above, below) / 4
-        h = np.copysign(min(PROBE * guess, room), outwards)
-        slope, bend = self._parabola(i, h)
+    def response(self, variables: Vector, guess: Vector) -> Response:
+        """Of these variables, whose scales are thought to be `guess`."""
+        x = self.x[variables]
+        above, below = self.upper[variables] - x, x - self.lower[variables]
+        outwards = np.minimum(guess, above) - np.minimum(guess, below)
+        room = np.maximum(above, below) / 4
+        h = np.copysign(np.minimum(PROBE * guess, room), np.where(outwards == 0, x, outwards))
+        slope, bend = self._parabolas(variables, h)
         for _ in range(WIDENINGS):
-            if slope.any() or bend.any() or not WIDER * abs(h) <= room:
+            if not (silent := ~(slope + bend).any(axis=1) & (WIDER * abs(h) <= room)).any():
                 break
-            slope, bend = self._parabola(i, h := WIDER * h)
-        if (bend <= STRAIGHT * slope).all():
-            return Response(slope / abs(h), bend / (h * h), np.inf)
-        return self._closer(i, h, slope, bend)
+            h[silent] *= WIDER
+            slope[silent], bend[silent] = self._parabolas(variables[silent], h[silent])
+        extent = self._look_closer(variables, h, slope, bend)
+        length = abs(h)[:, None]
+        return Response(slope / length, bend / length / length, extent)
 
-    def _closer(self, i: int, h: float, slope: Vector, bend: Vector) -> Response:
-        """A function may bend because x is near its turning point, or because h is far too long."""
-        first, extent = np.fmax(slope, bend), np.inf
+    def _look_closer(
+        self, variables: Vector, h: Vector, slope: np.ndarray, bend: np.ndarray
+    ) -> Vector:
+        """A function may bend because x is near its turning point, or because h is far too long.
+
+        This corrects the parabolas in place, and returns the extents.
+        """
+        loudest = np.fmax.reduce(slope + bend, axis=0, initial=0.0)
+        floor = SIGNIFICANT * (abs(self.values) + np.where(loudest < np.inf, loudest, 0.0))
+        is_open, extent = ~(bend <= np.maximum(STRAIGHT * slope, floor)), np.full(h.size, np.inf)
+        shortest = VISIBLE * self.eps * abs(self.x[variables])
         for _ in range(REFINEMENTS):
-            if FINER * abs(h) < VISIBLE * self.eps * abs(self.x[i]):
+            rows = np.flatnonzero(is_open.any(axis=1) & (FINER * abs(h) >= shortest))
+            if not rows.size:
                 break
-            was_straight, expected = bend <= STRAIGHT * slope, FINER**2 * bend
-            slope, bend = self._parabola(i, h := FINER * h)
-            is_parabola = (expected / 2 <= bend) & (bend <= 2 * expected)
-            has_shrunk = ~(slope > first / 4)  # noise does not
-            is_straight = (bend <= STRAIGHT * slope) & has_shrunk
-            if not (was_straight | is_parabola | (slope + bend == 0)).all():
-                extent = abs(h) / PROBE
-            if (was_straight | is_parabola | is_straight).all():
-                if not (slope.any() or bend.any()):
-                    break
-                return Response(slope / abs(h), bend / (h * h), extent)
-        return Response(np.zeros_like(slope), np.zeros_like(slope), np.inf)
+            h[rows] *= FINER
+            foreseen = FINER * slope[rows], FINER**2 * bend[rows]
+            linear, quadratic = self._parabolas(variables[rows], h[rows])
+            is_seen = is_open[rows] & ~(linear + quadratic <= floor)
+            has_levelled = is_seen & ~(linear + quadratic <= 2 * sum(foreseen))
+            extent[rows] = np.where(has_levelled.any(axis=1), abs(h[rows]) / FINER, extent[rows])
+            is_parabola = (foreseen[1] / 2 <= quadratic) & (quadratic <= 2 * foreseen[1])
+            is_open[rows] = is_seen & ~(is_parabola | (quadratic <= STRAIGHT * linear))
+            is_taken = is_seen | np.isnan(foreseen[0])
+            slope[rows] = np.where(is_taken, linear, foreseen[0])
+            bend[rows] = np.where(is_taken, quadratic, foreseen[1])
+        # What is rough at every distance says nothing.
+        slope[is_open] = bend[is_open] = 0.0
+        return np.where(is_open.any(axis=1), np.inf, extent)
 
-    def _parabola(self, i: int, h: float) -> tuple[Vector, Vector]:
+    def _parabolas(self, variables: Vector, h: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of the linear and the quadratic term at h."""
-        near, far = self.x.copy(), self.x.copy()
-        near[i] += h
-        far[i] += 2 * h
-        one, two = self.look(near) - self.values, self.look(far) - self.values
+        changes = np.empty((2, h.size, self.values.size))
+        for row, (i, step) in enumerate(zip(variables, h, strict=True)):
+            for k in (1, 2):
+                moved = self.x.copy()
+                moved[i] += k * step
+                changes[k - 1, row] = self.look(moved)
+        one, two = changes - self.values
         bend = two / 2 - one
         slope, bend = abs(one - bend), abs(bend)
         floor = VISIBLE * self.eps * (abs(self.values) + abs(two))

@@ -15,7 +15,13 @@ MANY_VARIABLES = 100  # beyond this two evaluations for each cost too much, and 
 OVERRULED = 16.0  # the functions must contradict the start by this factor
 REPROBED = 64.0  # a scale this far above its guess rests on too long an extrapolation
 NO_BOX = 1e15  # wider boxes are spellings of infinity
+NUDGE = {True: 1e-30, False: 1e-94}  # off a bound at zero, in single and in double precision
 OWN_VALUE = 1e-2  # of the objective's value: a change that counts, even at a minimum
+
+
+import os
+K1,K2=float(os.environ.get("K1",256)),float(os.environ.get("K2",16))
+Look = Callable[[Vector], Vector]
 
 
 class Survey(NamedTuple):
@@ -24,7 +30,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    look: Callable[[Vector], Vector],
+    look: Look,
     x: Vector,
     bounds: tuple[Vector, Vector],
     rows: Callable[[], tuple[Vector, Vector]],
@@ -36,65 +42,68 @@ def survey(
     width, movable = upper - lower, np.flatnonzero(upper - lower > 1e3 * eps * abs(x))
     size = np.minimum(abs(x), width)
     guess = np.where(size > 0, size, np.where((width > 0) & (width < NO_BOX), width, 1.0))
-    x, values, drift = _base(look, x, bounds, guess, eps)
+    x, values, look = _base(look, x, bounds, guess, eps)
     if not np.isfinite(values).all():
         return Survey(guess, 0 * guess)
     low, high = rows()
     distance = np.minimum(abs(values[1:] - low), abs(values[1:] - high))
     distance = np.append(abs(values[0]), np.where(distance < np.inf, distance, 0.0))
-    distance[distance <= 10 * drift] = 0.0
     prober = Prober(look, x, values, lower, upper, eps)
     slope, bend = np.zeros((2, x.size, values.size))
     extent = width.copy()
     for _ in range(2):
-        for i in movable:
-            slope[i], bend[i], found = prober.response(i, guess[i])
-            extent[i] = min(width[i], found)
-        scale = _scales(slope, bend, extent, size, distance)
+        slope[movable], bend[movable], found = prober.response(movable, guess[movable])
+        extent[movable] = np.minimum(width[movable], found)
+        scale, reach = _scales(slope, bend, extent, size, distance)
         scale = np.where((scale > 0) & (scale < np.inf), scale, guess)
-        movable = movable[(scale > REPROBED * guess)[movable]]
+        movable = movable[((reach > REPROBED * guess) & (reach < np.inf))[movable]]
         if not movable.size:
             break
-        guess = np.maximum(guess, scale)
+        guess = reach
     return Survey(np.maximum(scale, eps**0.6 * abs(x)), bend[:, 0])
 
 
 def _base(
-    look: Callable[[Vector], Vector],
-    x: Vector,
-    bounds: tuple[Vector, Vector],
-    guess: Vector,
-    eps: float,
-) -> tuple[Vector, Vector, Vector | float]:
+    look: Look, x: Vector, bounds: tuple[Vector, Vector], guess: Vector, eps: float
+) -> tuple[Vector, Vector, Look]:
     """The start, just off any bound that it is on, or well off if a function has a pole there.
 
-    With the values there, and how much of them is owed to that nudge.
+    With the values there, and a `look` that is blind to what only that nudge keeps from zero.
     """
     inwards = (x == bounds[0]) * 1.0 - (x == bounds[1])
     if not inwards.any():
-        return x, look(x), 0.0
-    nudge = inwards * np.maximum(eps * eps * guess, 16 * eps * abs(x))
-    values, further = (look(np.clip(x + k * nudge, *bounds)) for k in (1, 2))
+        return x, look(x), look
+    part = NUDGE[eps > 1e-10]
+
+    def flushed(z: Vector) -> Vector:
+        values = look(z)
+        return np.where(abs(values) < part**0.45, 0.0, values)
+
+    nudge = inwards * np.maximum(part * guess, 16 * eps * abs(x))
+    values, further = (flushed(np.clip(x + k * nudge, *bounds)) for k in (1, 2))
     if (abs(values) <= 1.001 * abs(further)).all():
-        return np.clip(x + nudge, *bounds), values, abs(further - values)
+        return np.clip(x + nudge, *bounds), values, flushed
     x = x + inwards * guess / (10 + np.count_nonzero(inwards))
-    return x, look(x), 0.0
+    return x, look(x), look
 
 
-def _scales(slope: Vector, bend: Vector, extent: Vector, size: Vector, distance: Vector) -> Vector:
-    """Each variable is a row here, and each function a column. Infinite where nothing speaks."""
+def _scales(
+    slope: np.ndarray, bend: np.ndarray, extent: Vector, size: Vector, distance: Vector
+) -> tuple[Vector, Vector]:
+    """With the distance at which some function notices each variable; infinite if none does."""
     size = np.minimum(size, extent)
     length = size[:, None]
 
-    # An offset: within its size, a variable bends a function by far more than there is to gain.
+    # An offset: within its size, a variable bends the functions by far more than there is to gain.
     fall = np.where(bend > 0, slope * slope / (4 * bend), np.inf)
     gain = np.minimum(fall, np.where(length > 0, slope * length, np.inf))
     gain = np.where(gain < np.inf, gain, 0.0).max(axis=0)
     stake = np.maximum(gain, distance)
     stake[0] = max(gain[0], OWN_VALUE * distance[0])
-    turn = np.where(slope + bend > 0, np.sqrt(stake / bend), 0.0)
-    turn = np.where(np.isnan(turn), np.inf, turn).max(axis=1)
-    size = np.where((turn > 0) & (OVERRULED**2 * turn < size), OVERRULED * turn, size)
+    change = (slope + bend * length) * length
+    is_loud = (change > change.max(axis=0) / OVERRULED**2).any(axis=1)
+    turn = np.where(bend > 0, np.sqrt(stake / bend), np.where(slope > 0, np.inf, 0.0)).max(axis=1)
+    size = np.where(is_loud & (turn > 0) & (OVERRULED**2 * turn < size), OVERRULED * turn, size)
 
     # The rest are held against the terms of each function. Each pass reaches one link further.
     known = size
@@ -103,19 +112,28 @@ def _scales(slope: Vector, bend: Vector, extent: Vector, size: Vector, distance:
         terms = np.maximum(((slope + bend * length) * length).max(axis=0), gain)
         terms[1:] = np.maximum(terms[1:], distance[1:])
         terms[0] = terms[0] or distance[0]
-        reach = _least(2 * terms / (slope + np.sqrt(slope * slope + 4 * bend * terms)))
-        known = np.where((known == 0) & (reach < np.inf), np.minimum(reach, extent), known)
         if known.all():
             break
+        typical = _median(_reaches(slope, bend, terms))
+        known = np.where((known == 0) & (typical < np.inf), np.minimum(typical, extent), known)
 
     # A stand-in for zero rises until some function notices it, but not past where they all bend.
     terms[0] = max(terms[0], np.where(fall[:, 0] < np.inf, fall[:, 0], 0.0).max())
-    reach = _least(2 * terms / (slope + np.sqrt(slope * slope + 4 * bend * terms)))
-    straight = np.where(slope > 0, slope / bend, 0.0).max(axis=1)
-    raised = np.minimum(np.minimum(reach, straight), extent)
-    is_stand_in = (size > 0) & (raised > OVERRULED**2 * size) & (raised < np.inf)
-    return np.where(is_stand_in, raised / OVERRULED, known)
+    reach = np.minimum(_reaches(slope, bend, terms).min(axis=1), extent)
+    raised = np.minimum(reach, np.where(slope > 0, slope / bend, 0.0).max(axis=1))
+    is_stand_in = (size > 0) & (raised > K1 * size) & (raised < np.inf)
+    scale = np.where(is_stand_in, raised / K2, known)
+    return scale, np.where(size > 0, reach / OVERRULED, np.where(known > 0, known, np.inf))
 
 
-def _least(witnesses: Vector) -> Vector:
-    return np.where(witnesses > 0, witnesses, np.inf).min(axis=1)
+def _reaches(slope: np.ndarray, bend: np.ndarray, terms: Vector) -> np.ndarray:
+    """How far each variable must go to change each function by its `terms`."""
+    reaches = 2 * terms / (slope + np.sqrt(slope * slope + 4 * bend * terms))
+    return np.where(reaches > 0, reaches, np.inf)
+
+
+def _median(witnesses: np.ndarray) -> Vector:
+    """Of the finite entries in each row. One function may be tiny, or blind, by accident."""
+    ordered, rows = np.sort(witnesses), np.arange(len(witnesses))
+    count = np.maximum((ordered < np.inf).sum(axis=1), 1)
+    return np.sqrt(ordered[rows, (count - 1) // 2]) * np.sqrt(ordered[rows, count // 2])
