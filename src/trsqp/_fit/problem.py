@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from scipy import sparse
-
 from trsqp._arrays import Array, dot, full, namespace
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
@@ -87,18 +85,3 @@ class LeastSquares:
             value = evaluate()
             self._latest[name] = xp.asarray(x, copy=True), value
         return value
-
-
-def explicit(name: str, value: Any, shape: tuple[int, int], like: Array) -> Any:
-    """A dense or sparse Jacobian. A large one that is already in order is not copied."""
-    if type(value) is type(like) and value.dtype == like.dtype and value.shape == shape:
-        return value.detach() if hasattr(value, "detach") else value
-    matrix = as_matrix(name, value, shape, like)
-    if isinstance(matrix, Operator):
-        raise TypeError(f"{name} is an operator; fit needs a matrix, and solve takes either")
-    return matrix
-
-
-def gram_of(matrix: Any) -> Array:
-    product = matrix.T @ matrix
-    return product.toarray() if sparse.issparse(product) else product

@@ -24,7 +24,7 @@ class Fit:
         status: Why the fit ended. A callback sees None.
         misfit, violation: The root mean squares of the residuals and of the constraints.
         weight, damping: With `x`, what another call needs to go on from here.
-        nit: Evaluations of the Jacobians that led to a step.
+        nit: Evaluations of the Jacobians.
     """
 
     x: Array
