@@ -34,5 +34,5 @@ $(VENV)/.demo: pyproject.toml $(VENV)/.pip
 	touch $@
 
 $(VENV)/.dev: pyproject.toml $(VENV)/.pip
-	$(BIN)/python -m pip install -q --group dev -e ".[pinn,torch]"
+	$(BIN)/python -m pip install -q --group dev -e ".[pinn,pyomo,torch]"
 	touch $@

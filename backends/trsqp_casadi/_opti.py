@@ -1,0 +1,126 @@
+"""The counterpart of `Opti.solve`."""
+
+import copy
+import linecache
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+
+import trsqp
+from trsqp_casadi._arguments import read_model
+from trsqp_casadi._nlpsol import NlpSolver
+from trsqp_casadi._options import Settings, read_options
+from trsqp_casadi._report import Names
+
+
+class OptiSolution:
+    """The answer of `solve`, read as CasADi's `OptiSol` is. Later solves do not change it.
+
+    Attributes:
+        opti: A copy of the model that holds this answer.
+        result: The `trsqp.Result`.
+    """
+
+    def __init__(self, opti: ca.Opti, result: trsqp.Result, stats: dict[str, Any]) -> None:
+        self.opti, self.result, self._stats = opti, result, stats
+
+    def value(self, expression: Any, values: Any = ()) -> Any:
+        """An expression of the variables, parameters and duals. `values` overrides some of them."""
+        return self.opti.value(expression, list(values))
+
+    def value_variables(self) -> list[ca.MX]:
+        """The variables' values, in the form that `Opti.set_initial` takes."""
+        return self.opti.value_variables()
+
+    def value_parameters(self) -> list[ca.MX]:
+        """The parameters' values, in the form that `Opti.set_value` takes."""
+        return self.opti.value_parameters()
+
+    def stats(self) -> dict[str, Any]:
+        """As `NlpSolver.stats`."""
+        return dict(self._stats)
+
+
+def solve(opti: ca.Opti, options: Mapping[str, Any] | trsqp.Options | None = None) -> OptiSolution:
+    """Solve an `Opti` model in place of `opti.solve()`. It needs no `opti.solver(...)`.
+
+    The derivatives are kept for as long as only parameters and initial values change.
+
+    Args:
+        opti: The model. Afterwards `opti.value` and `opti.debug.value` read the point reached.
+        options: As for `nlpsol`.
+
+    Raises:
+        RuntimeError: If the solve fails, unless the option "error_on_fail" is False.
+    """
+    if not isinstance(opti, ca.Opti):
+        raise TypeError(f"opti is {opti!r}; it must be a casadi.Opti. For a dict, use nlpsol.")
+    model = ca.OptiAdvanced(opti)  # the same model, where opti.advanced is a copy
+    if model.problem_dirty():
+        model.bake()
+    parts = [model.f, *model.constraints()]
+    key = [hash(part) for part in parts], copy.deepcopy(options)
+    setup = getattr(opti, "_trsqp_setup", None)
+    if setup is None or setup.key != key:
+        setup = _Setup.of(model, read_options(options, raises_on_failure=True), key, parts)
+        opti._trsqp_setup = setup  # type: ignore[attr-defined]
+    solver, initial = setup.solver, model.initial()
+    p, x0, lam_g0 = (model.value(part, initial) for part in (model.p, model.x, model.lam_g))
+    lbg, ubg = setup.limits(p)
+    before = solver.result
+    try:
+        solver(x0=x0, p=p, lbg=lbg, ubg=ubg, lam_g0=lam_g0)
+    finally:
+        if solver.result is not None and solver.result is not before:
+            _store(model, solver.result)
+    assert solver.result is not None
+    return OptiSolution(model.copy(), solver.result, solver.stats())
+
+
+@dataclass(frozen=True)
+class _Setup:
+    key: Any
+    parts: list[ca.MX]  # a hash is an address, and stands for an expression only while that lives
+    solver: NlpSolver
+    limits: ca.Function
+
+    @classmethod
+    def of(cls, model: ca.OptiAdvanced, settings: Settings, key: Any, parts: Any) -> "_Setup":
+        def row(i: int) -> str:
+            return _name(model.g_lookup(i), i, model.get_meta_con)
+
+        def variable(i: int) -> str:
+            return _name(model.x_lookup(i), i, model.get_meta)
+
+        for symbol in model.active_symvar(ca.OPTI_VAR):
+            if (meta := model.get_meta(symbol)).domain == ca.OPTI_DOMAIN_INTEGER:
+                settings.discrete.extend(range(meta.start, meta.stop))
+        nlp = read_model({"x": model.x, "p": model.p, "f": model.f, "g": model.g})
+        solver = NlpSolver("trsqp", nlp, settings, Names(row, variable))
+        return cls(key, parts, solver, ca.Function("limits", [model.p], [model.lbg, model.ubg]))
+
+
+def _name(part: ca.MX, index: int, meta_of: Any) -> str:
+    """Opti's parts have no names, but it records the line that made each."""
+    meta = meta_of(part)
+    entry = f"[{index - meta.start}]" if meta.stop - meta.start > 1 else ""
+    frames = meta.extra.get("stacktrace") or [{}]
+    frame = frames[0] if isinstance(frames, list) else frames
+    if "file" not in frame:
+        return f"{part}{entry}"
+    code = linecache.getline(frame["file"], frame["line"]).strip() or str(part)
+    return f"`{textwrap.shorten(code, 80)}`{entry} at {Path(frame['file']).name}:{frame['line']}"
+
+
+def _store(model: ca.OptiAdvanced, result: trsqp.Result) -> None:
+    """Opti takes an answer in the units of its `set_linear_scale`."""
+    scale, offset, row_scale = (
+        part.full().ravel()
+        for part in (model.x_linear_scale, model.x_linear_scale_offset, model.g_linear_scale)
+    )
+    multipliers = result.multipliers * row_scale / model.f_linear_scale
+    model.res({"x": ca.DM((result.x - offset) / scale), "lam_g": ca.DM(multipliers)})

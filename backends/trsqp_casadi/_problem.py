@@ -1,0 +1,97 @@
+"""One call's functions and limits, as a `trsqp.Problem`."""
+
+import time
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from trsqp_casadi._derivatives import Derivatives, Pattern
+
+Vector = np.ndarray
+Limits = tuple[Vector, Vector]
+
+
+class Evaluation:
+    """A function that reads and writes NumPy's memory: a call through `DM` costs far more.
+
+    Its first two inputs are x and the parameters. It remembers its last answer.
+    """
+
+    def __init__(self, function: ca.Function, p: Vector) -> None:
+        self.calls, self.wall_seconds, self.cpu_seconds = 0, 0.0, 0.0
+        self.error: RuntimeError | None = None
+        self._buffer, self._run = function.buffer()  # type: ignore[call-arg]
+        inputs = [np.full(function.nnz_in(i), np.nan) for i in range(function.n_in())]
+        self._outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+        for attach, arrays in (
+            (self._buffer.set_arg, inputs),
+            (self._buffer.set_res, self._outputs),
+        ):
+            for i, array in enumerate(arrays):
+                attach(i, array.data)
+        self._p, self._inputs = inputs.pop(1), inputs
+        self._p[:] = p
+        self._key: list[bytes] = []
+
+    def __call__(self, *arguments: Vector) -> list[Vector]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        if (key := [argument.tobytes() for argument in arguments]) != self._key:
+            for target, argument in zip(self._inputs, arguments, strict=True):
+                target[:] = argument
+            self.calls, self._key = self.calls + 1, []
+            if not self._succeeds():
+                for output in self._outputs:
+                    output[:] = np.nan
+            self._key = key
+        self.wall_seconds += time.perf_counter() - wall
+        self.cpu_seconds += time.process_time() - cpu
+        return self._outputs
+
+    def _succeeds(self) -> bool:
+        """An integrator or a root finder may fail at a trial point, which is then undefined."""
+        try:
+            self._run()
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):  # CasADi's wrapping of Ctrl-C
+                raise KeyboardInterrupt from None
+            self.error = error
+            return False
+        return self._buffer.ret() == 0
+
+
+class Problem:
+    def __init__(self, derivatives: Derivatives, p: Vector, bounds: Limits, rows: Limits) -> None:
+        self.bounds, self.constraint_bounds = bounds, rows
+        self._derivatives = derivatives
+        self._values = Evaluation(derivatives.values, p)
+        self._slopes = Evaluation(derivatives.slopes, p)
+        self.evaluations = {"nlp_g": self._values, "nlp_jac_g": self._slopes}
+        self.hessian = None
+        if derivatives.hessian is not None:
+            function, pattern = derivatives.hessian
+            curvature = self.evaluations["nlp_hess_l"] = Evaluation(function, p)
+            self.hessian = lambda x, multipliers: _matrix(curvature(x, multipliers)[0], pattern)
+        if derivatives.sensitivity is not None:
+            self.evaluations["nlp_grad"] = Evaluation(derivatives.sensitivity, p)
+
+    def objective(self, x: Vector) -> float:
+        return float(self._values(x)[0][0])
+
+    def constraints(self, x: Vector) -> Vector:
+        return self._values(x)[1]
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._slopes(x)[0]
+
+    def jacobian(self, x: Vector) -> sparse.csr_array:
+        return _matrix(self._slopes(x)[1], self._derivatives.jacobian_pattern)
+
+    def parameter_multipliers(self, x: Vector, multipliers: Vector) -> Vector:
+        if (sensitivity := self.evaluations.get("nlp_grad")) is None:
+            return np.zeros(self._derivatives.parameters.nnz())
+        return sensitivity(x, multipliers)[0]
+
+
+def _matrix(entries: Vector, pattern: Pattern) -> sparse.csr_array:
+    return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)

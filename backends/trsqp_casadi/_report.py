@@ -1,0 +1,103 @@
+"""How a solve ended, in the model's names and in IPOPT's words."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trsqp import Result, Status
+from trsqp_casadi._problem import Problem, Vector
+
+RETURN_STATUS = {
+    Status.SUCCESS: ("Solve_Succeeded", "SOLVER_RET_SUCCESS"),
+    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "SOLVER_RET_LIMITED"),
+    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "SOLVER_RET_LIMITED"),
+    Status.CALLBACK: ("User_Requested_Stop", "SOLVER_RET_UNKNOWN"),
+    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "SOLVER_RET_INFEASIBLE"),
+    Status.UNBOUNDED: ("Diverging_Iterates", "SOLVER_RET_UNKNOWN"),
+    Status.STALLED: ("Search_Direction_Becomes_Too_Small", "SOLVER_RET_UNKNOWN"),
+    Status.NON_FINITE: ("Invalid_Number_Detected", "SOLVER_RET_NAN"),
+}
+ITERATION_FIELDS = {
+    "obj": "fun",
+    "inf_pr": "constr_violation",
+    "inf_du": "optimality",
+    "mu": "barrier",
+    "d_norm": "step_length",
+}
+LISTED = 10  # names in one message
+NEGLIGIBLE = 1e-4  # of the largest pull in a conflict; what is left of convergence is far less
+
+
+@dataclass(frozen=True)
+class Names:
+    """They are asked for only when a message needs them, since a large model's are slow to make."""
+
+    row: Callable[[int], str]
+    variable: Callable[[int], str]
+
+
+def listing(places: Sequence[int] | Vector, describe: Callable[[int], str]) -> str:
+    more = f" and {len(places) - LISTED} more" if len(places) > LISTED else ""
+    return ", ".join(describe(int(place)) for place in places[:LISTED]) + more
+
+
+def message(result: Result, problem: Problem, names: Names) -> str:
+    text = result.message
+    text = re.sub(r"\b(Constraint|Row) (\d+)", lambda m: f"{m[1]} {names.row(int(m[2]))}", text)
+    text = re.sub(r"\bEntry (\d+)", lambda m: f"Entry {names.variable(int(m[1]))}", text)
+    if result.status is Status.INFEASIBLE:
+        return f"{text} {_conflict(result, problem, names)}"
+    errors = [each.error for each in problem.evaluations.values() if each.error is not None]
+    if errors and not result.success:
+        return f"{text} An evaluation failed: {str(errors[0]).splitlines()[-1]}"
+    return text
+
+
+def _conflict(result: Result, problem: Problem, names: Names) -> str:
+    """At the least violation, the violated rows pull against each other and against bounds."""
+    x, values = result.x, result.constraints
+    excess = values - np.clip(values, *problem.constraint_bounds)
+    jacobian = problem.jacobian(x)
+    sizes = abs(jacobian)
+    pulls = abs(excess) * sizes.sum(axis=1)
+    matters = (pulls > NEGLIGIBLE * pulls.max()) | (abs(excess) > NEGLIGIBLE * abs(excess).max())
+    rows = np.flatnonzero(matters)[np.argsort(-abs(excess[matters]), kind="stable")]
+    text = "In conflict: " + listing(
+        rows, lambda i: f"{names.row(i)} (off by {abs(excess[i]):.3g})"
+    )
+    push = -(jacobian.T @ (excess * matters))
+    limit = np.where(push > 0, problem.bounds[1], problem.bounds[0])
+    is_unbalanced = abs(push) > NEGLIGIBLE * (sizes.T @ abs(excess))
+    held = np.flatnonzero(is_unbalanced & np.isclose(x, limit, rtol=1e-6, atol=1e-12))
+    if held.size:
+        text += "; with the bounds " + listing(
+            held, lambda j: f"{names.variable(j)} {'<=' if push[j] > 0 else '>='} {limit[j]:.6g}"
+        )
+    return text + "."
+
+
+def statistics(result: Result, problem: Problem) -> dict[str, Any]:
+    """With the keys of CasADi's IPOPT. The time of f is counted with that of g."""
+    status, unified = RETURN_STATUS[result.status]
+    stats: dict[str, Any] = {
+        "success": result.success,
+        "return_status": status,
+        "unified_return_status": unified,
+        "iter_count": result.nit,
+        "iterations": {
+            key: [getattr(record, field) for record in result.history]
+            for key, field in ITERATION_FIELDS.items()
+        },
+    }
+    for name in ("nlp_g", "nlp_jac_g", "nlp_hess_l", "nlp_grad"):
+        evaluation = problem.evaluations.get(name)
+        stats[f"n_call_{name}"] = evaluation.calls if evaluation else 0
+        stats[f"t_wall_{name}"] = evaluation.wall_seconds if evaluation else 0.0
+        stats[f"t_proc_{name}"] = evaluation.cpu_seconds if evaluation else 0.0
+    for name, partner in (("nlp_f", "nlp_g"), ("nlp_grad_f", "nlp_jac_g")):
+        stats[f"n_call_{name}"] = stats[f"n_call_{partner}"]
+        stats[f"t_wall_{name}"] = stats[f"t_proc_{name}"] = 0.0
+    return stats

@@ -1,0 +1,253 @@
+"""`nlpsol` beside the IPOPT that comes with CasADi."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from casadi import tools
+from numpy.testing import assert_allclose
+
+import trsqp
+from trsqp_casadi import nlpsol
+
+QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10}}
+SYMBOLS = pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
+
+
+def agrees(nlp, options=None, **inputs):
+    ours, theirs = nlpsol("ours", nlp, options), ca.nlpsol("theirs", "ipopt", nlp, QUIET)
+    found, expected = ours(**inputs), theirs(**inputs)
+    assert ours.stats()["return_status"] == theirs.stats()["return_status"] == "Solve_Succeeded"
+    assert set(found) == set(expected)
+    for name, value in expected.items():
+        assert found[name].numel() == value.numel(), name
+        if value.numel():
+            assert_allclose(found[name].full(), value.full(), atol=2e-5, err_msg=name)
+    return ours
+
+
+def tank(symbol=ca.SX):
+    """An equality, an inequality on each side, and parameters in both f and g."""
+    x, p = symbol.sym("x", 4), symbol.sym("p", 2)
+    f = ca.sumsqr(x - ca.DM([3, -2, 1, 5])) + p[0] * x[0] * x[1]
+    g = ca.vertcat(ca.sumsqr(x) - p[1], x[0] * x[2], ca.exp(x[1]), x[3])
+    inputs = {
+        "x0": [1, 0, 0.2, 1],
+        "p": [0.3, 9],
+        "lbg": [0, -ca.inf, 0.6, -1e20],
+        "ubg": [0, 0.5, ca.inf, 1e20],
+        "lbx": -5,
+        "ubx": [5, 5, 5, 2],
+    }
+    return {"x": x, "p": p, "f": f, "g": g}, inputs
+
+
+@SYMBOLS
+@pytest.mark.parametrize(
+    "options", [None, {"expand": True}, {"ipopt.hessian_approximation": "limited-memory"}]
+)
+def test_every_output_is_ipopts(symbol, options):
+    nlp, inputs = tank(symbol)
+    solver = agrees(nlp, options, **inputs)
+    assert (solver.stats()["n_call_nlp_hess_l"] == 0) == ("limited" in str(options))
+
+
+@SYMBOLS
+def test_parts_of_a_model_may_be_missing_or_sparse(symbol):
+    x, p = symbol.sym("x", 2), symbol.sym("p", 2, 3)
+    agrees({"x": x, "f": ca.sumsqr(x - 1)}, lbx=[2, -3], ubx=[2, 3])
+    agrees({"x": x, "g": x**3 - ca.DM([8, 1])}, x0=1.5, lbg=0, ubg=0)
+    agrees({"x": x, "p": p, "f": ca.sumsqr(p - ca.repmat(x, 1, 3))}, p=[[1, 2, 6], [0, 0, 3]])
+    hollow = ca.vertcat(x[0], symbol(1, 1))
+    found = nlpsol("s", {"x": x, "f": ca.sumsqr(x), "g": hollow})(lbg=[1, -1], ubg=4)
+    assert_allclose(found["g"].full(), [[1], [0]], atol=1e-6)
+
+
+def test_a_model_may_be_a_function_or_hold_structures():
+    nlp, inputs = tank()
+    agrees(ca.Function("nlp", nlp, ["x", "p"], ["f", "g"]), **inputs)
+    w = tools.struct_symSX(["a", tools.entry("b", shape=2)])
+    lower = w(-ca.inf)
+    lower["b"] = 2
+    agrees({"x": w, "f": ca.sumsqr(w.cat - 1)}, x0=w(3), lbx=lower)
+
+
+def test_the_forms_of_a_call():
+    nlp, inputs = tank()
+    solver = nlpsol("s", nlp)
+    expected = solver(**inputs)["x"].full()
+    for form in (np.array, ca.DM, lambda v: ca.DM(v).T):
+        assert_allclose(solver.call({k: form(v) for k, v in inputs.items()})["x"].full(), expected)
+    ordered = solver(*(inputs[k] for k in ("x0", "p", "lbx", "ubx", "lbg", "ubg")), [], 0)
+    assert len(ordered) == 6 and np.allclose(ordered[0].full(), expected)
+
+
+def test_a_dense_row_beside_a_dense_column():
+    x, end = ca.SX.sym("x", 40), ca.SX.sym("end")
+    g = ca.vertcat(x[1:20] - x[:19] - end / 40, end * ca.sumsqr(x), x[20:] - x[19:-1] - end / 40)
+    limit = np.r_[np.zeros(19), 30, np.zeros(20)]
+    agrees({"x": ca.vertcat(x, end), "f": -x[-1], "g": g}, x0=0.8, lbg=limit, ubg=limit, lbx=0.1)
+
+
+def test_the_last_multipliers_warm_the_next_call():
+    nlp, inputs = tank()
+    solver = nlpsol("s", nlp)
+    last = solver(**inputs)
+    inputs |= {"x0": last["x"], "p": [0.3, 9.1]}
+    warm = solver(**inputs, lam_x0=last["lam_x"], lam_g0=last["lam_g"])
+    effort = solver.stats()["iter_count"]
+    assert_allclose(warm["x"].full(), solver(**inputs)["x"].full(), atol=1e-6)
+    assert effort < solver.stats()["iter_count"]
+
+
+def test_stats_have_the_keys_that_scripts_read():
+    nlp, inputs = tank()
+    theirs = ca.nlpsol("theirs", "ipopt", nlp, QUIET | {"record_time": True})
+    theirs(**inputs)
+    stats = agrees(nlp, **inputs).stats()
+    assert [key for key in theirs.stats() if key not in stats and "callback" not in key] == []
+    assert len(stats["iterations"]["obj"]) == stats["iter_count"] + 1
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [
+        ({"ipopt": {"max_iter": 1}}, "Maximum_Iterations_Exceeded"),
+        ({"ipopt.max_wall_time": 1e-9}, "Maximum_WallTime_Exceeded"),
+        ({"max_cpu_time": 1e-9}, "Maximum_CpuTime_Exceeded"),
+        (trsqp.Options(max_iterations=1), "Maximum_Iterations_Exceeded"),
+    ],
+)
+def test_limits(options, status):
+    nlp, inputs = tank()
+    solver = nlpsol("s", nlp, options)
+    solver(**inputs)
+    assert solver.stats()["return_status"] == status and not solver.stats()["success"]
+
+
+def test_tolerances():
+    x = ca.SX.sym("x")
+
+    def error(nlp, **options):
+        return abs(float(nlpsol("s", nlp, {"ipopt": options})(x0=1, lbg=0, ubg=0)["x"]))
+
+    flat, root = {"x": x, "f": x**4}, {"x": x, "g": x**2}
+    assert error(flat, tol=1e-14) < 1e-4 < 1e-2 < error(flat, tol=1e-2)
+    assert error(root, tol=1e-14) <= 1e-7 < 1e-2 < error(root, constr_viol_tol=1e-2)
+
+
+def test_other_options_get_one_warning():
+    options = {
+        "ipopt": {"linear_solver": "ma57", "sb": "yes"},
+        "ipopt.mu_init": 1,
+        "verbose_init": 1,
+    }
+    with pytest.warns(UserWarning, match="linear_solver, mu_init, verbose_init$") as caught:
+        nlpsol("s", tank()[0], options)
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(("level", "has_message", "has_table"), [(0, 0, 0), (3, 1, 0), (5, 1, 1)])
+def test_print_level(level, has_message, has_table, capsys):
+    nlp, inputs = tank()
+    nlpsol("s", nlp, {"ipopt": {"print_level": level}})(**inputs)
+    printed = capsys.readouterr().out
+    assert (printed.count("passed"), printed.count("radius")) == (has_message, has_table)
+
+
+def test_an_infeasible_model_names_its_conflict_and_nothing_else():
+    a, b, c = (ca.SX.sym(name) for name in ("flour", "sugar", "salt"))
+    nlp = {"x": ca.vertcat(a, b, c), "f": c**2, "g": ca.vertcat(c + a, a + b, 2 * b)}
+    solver = nlpsol("s", nlp, {"error_on_fail": True})
+    with pytest.raises(RuntimeError, match="Infeasible_Problem_Detected"):
+        solver(lbg=[0, 10, -ca.inf], ubg=[50, ca.inf, 6], lbx=-40, ubx=[4, 99, 99])
+    conflict = solver.stats()["message"].partition("In conflict:")[2]
+    assert "g[1]" in conflict and "g[2]" in conflict and "flour <= 4" in conflict
+    assert "g[0]" not in conflict and "sugar" not in conflict and "salt" not in conflict
+
+
+class Logarithm(ca.Callback):
+    """A black box that raises outside its domain."""
+
+    def __init__(self):
+        ca.Callback.__init__(self)
+        self.construct("logarithm", {"enable_fd": True})
+
+    def eval(self, arguments):
+        if arguments[0] <= 0:
+            raise ValueError("out of range")
+        return [ca.log(arguments[0])]
+
+
+def test_a_failed_evaluation_is_an_undefined_point():
+    x, logarithm = ca.MX.sym("x"), Logarithm()
+    options = {"hessian_approximation": "limited-memory", "initial_radius": 50.0}
+    solver = nlpsol("s", {"x": x, "f": 20 * x - logarithm(x)}, options)
+    assert float(solver(x0=3)["x"]) == pytest.approx(0.05, rel=1e-4)
+    solver(x0=-1)
+    assert solver.stats()["return_status"] == "Invalid_Number_Detected"
+    assert "out of range" in solver.stats()["message"]
+
+
+def test_shooting_through_an_integrator():
+    state, rate = ca.SX.sym("state"), ca.SX.sym("rate")
+    tight = {"abstol": 1e-12, "reltol": 1e-12}
+    flow = ca.integrator(
+        "flow", "cvodes", {"x": state, "p": rate, "ode": -rate * state}, 0, 1, tight
+    )
+    k = ca.MX.sym("k")
+    found = nlpsol("s", {"x": k, "f": k**2, "g": flow(x0=1, p=k)["xf"]})(x0=1, ubg=0.25)
+    assert float(found["x"]) == pytest.approx(np.log(4), rel=1e-6)
+
+
+def test_an_iteration_callback_sees_the_outputs_and_may_stop():
+    nlp, inputs = tank()
+    seen = []
+
+    class Watcher(ca.Callback):
+        def __init__(self):
+            ca.Callback.__init__(self)
+            self.construct("watcher", {})
+
+        def get_n_in(self):
+            return ca.nlpsol_n_out()
+
+        def get_sparsity_in(self, i):
+            return ca.Sparsity.dense({"f": 1, "lam_p": 2}.get(ca.nlpsol_out(i), 4))
+
+        def eval(self, arguments):
+            seen.append(float(arguments[ca.nlpsol_out().index("f")]))
+            return [len(seen) == 2]
+
+    solver = nlpsol("s", nlp, {"iteration_callback": Watcher()})
+    assert float(solver(**inputs)["f"]) == seen[1]
+    assert solver.stats()["return_status"] == "User_Requested_Stop"
+
+
+X = ca.SX.sym("x", 2)
+BOWL = {"x": X, "f": ca.sumsqr(X)}
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: nlpsol("s", "ipopt", BOWL), "Leave out the solver's name"),
+        (lambda: nlpsol("s", BOWL | {"h": X}), "may have p, f and g"),
+        (lambda: nlpsol("s", {"x": X, "f": X}), "one number"),
+        (lambda: nlpsol("s", {"x": X, "g": X @ X.T}), "must be a vector"),
+        (lambda: nlpsol("s", {"x": ca.SX.sym("m", 2, 2)}), "dense vector"),
+        (lambda: nlpsol("s", BOWL, {"discrete": [False, True]}), "integer: x_1"),
+        (lambda: nlpsol("s", BOWL, {"tol": -1}), "tol=-1 must be a positive"),
+        (lambda: nlpsol("s", BOWL, {"max_iter": 2.5}), "whole number"),
+        (lambda: nlpsol("s", BOWL, {"hessian_approximation": "lbfgs"}), "'limited-memory'"),
+        (lambda: nlpsol("s", BOWL)(x_0=1), "'x_0' is not an input"),
+        (lambda: nlpsol("s", BOWL)([1, 2]), "by name"),
+        (lambda: nlpsol("s", BOWL)(x0=[1, 2, 3]), "x0 has shape"),
+        (lambda: nlpsol("s", BOWL)(x0="one"), "must be a number"),
+        (lambda: nlpsol("s", BOWL)(x0=ca.MX.sym("z", 2)), "symbolic"),
+        (lambda: nlpsol("s", BOWL)(lbx=[0, 3], ubx=2), "x_1 has the limits"),
+        (lambda: nlpsol("s", BOWL).stats(), "before its first call"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
+        mistake()

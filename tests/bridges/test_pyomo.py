@@ -1,0 +1,134 @@
+import pyomo.environ as pe
+import pyomo.kernel as pk
+import pytest
+from pyomo.opt import TerminationCondition as Ending
+
+import trsqp
+import trsqp_pyomo
+from bridges.models import blend, check_blend
+
+
+def solve(model, **keywords):
+    return pe.SolverFactory("trsqp").solve(model, **keywords)
+
+
+@pytest.mark.parametrize("sense", [pe.minimize, pe.maximize])
+@pytest.mark.parametrize("labels", [False, True])
+def test_values_and_duals(sense, labels, capsys):
+    m = blend(sense)
+    pe.assert_optimal_termination(solve(m, symbolic_solver_labels=labels))
+    check_blend(m, sense)
+    assert pe.value(m.cost) == pytest.approx(sense * 62)
+    assert capsys.readouterr().out == ""
+
+
+def test_one_solver_follows_changes_of_the_model():
+    m, solver = blend(), pe.SolverFactory("trsqp")
+    assert solver.available() and len(solver.version()) == 4
+    solver.solve(m)
+    m.need = 8
+    m.x[4].fix(0.5)
+    m.plant.floor.deactivate()
+    solver.solve(m)
+    assert [m.x[i].value for i in (2, 3, 4)] == pytest.approx([4, 4, 0.5])
+
+
+def test_a_solution_may_be_loaded_later():
+    m = blend()
+    results = solve(m, load_solutions=False)
+    assert m.x[0].value == 1.5
+    m.solutions.load_from(results)
+    check_blend(m)
+
+
+def test_a_block_alone_and_a_kernel_model():
+    m = pe.ConcreteModel()
+    m.part = pe.Block()
+    m.part.x = pe.Var(initialize=1)
+    m.part.root = pe.Constraint(expr=m.part.x**2 == 9)
+    m.other = pe.Constraint(expr=m.part.x == 0)
+    pe.assert_optimal_termination(solve(m.part))
+    assert m.part.x.value == pytest.approx(3)
+    k = pk.block()
+    k.x, k.dual = pk.variable(), pk.suffix(direction=pk.suffix.IMPORT)
+    k.floor, k.cost = pk.constraint(k.x >= 2), pk.objective(k.x**2)
+    solve(k)
+    assert (k.x.value, k.dual[k.floor]) == pytest.approx((2, 4))
+
+
+@pytest.mark.parametrize("tee", [False, True])
+def test_tee_and_logfile(tee, tmp_path, capsys):
+    solve(blend(), tee=tee)
+    assert ("radius" in capsys.readouterr().out) == tee
+    solve(blend(), tee=tee, logfile=str(tmp_path / "log"))
+    assert ("radius" in capsys.readouterr().out) == tee
+    assert "radius" in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "ending"),
+    [
+        ({"options": {"max_iter": 1}}, Ending.maxIterations),
+        ({"options_string": "max_cpu_time=1e-9"}, Ending.maxTimeLimit),
+        ({"timelimit": 1e-9}, Ending.maxTimeLimit),
+        ({"options": {"hessian_approximation": "limited-memory", "tol": "1e-7"}}, Ending.optimal),
+    ],
+)
+def test_options(keywords, ending):
+    assert solve(blend(), **keywords).solver.termination_condition == ending
+
+
+def test_other_options_get_one_warning():
+    solver = pe.SolverFactory("trsqp", options={"mu_strategy": "adaptive"})
+    solver.options["linear_solver"] = "ma27"
+    with pytest.warns(UserWarning, match="mu_strategy, linear_solver$") as caught:
+        solver.solve(blend())
+    assert len(caught) == 1
+
+
+def test_every_status_has_an_ending():
+    assert set(trsqp_pyomo._results.ENDINGS) == set(trsqp.Status)
+
+
+def test_a_worthless_point_is_not_loaded():
+    m = pe.ConcreteModel()
+    m.x = pe.Var(initialize=-1)
+    m.cost = pe.Objective(expr=m.x)
+    assert solve(m).solver.termination_condition == Ending.unbounded
+    m.law = pe.Constraint(expr=pe.log(m.x) == 1)
+    results = solve(m)
+    assert results.solver.termination_condition == Ending.error
+    assert "Constraint law is nan" in results.solver.message and m.x.value == -1
+
+
+def test_an_infeasible_model_names_its_conflict():
+    m = blend()
+    m.quota = pe.Constraint(["north", "south"], rule=lambda m, _: m.x[0] + m.x[4] <= 9)
+    m.quota["south"] = m.x[0] - m.x[1] <= 2
+    results = solve(m)
+    assert results.solver.termination_condition == Ending.infeasible
+    assert results.solver.message.endswith(
+        "In conflict: quota[south] (off by 1); with the bounds x[0] >= 4, x[1] <= 1."
+    )
+
+
+def test_crossed_bounds_and_a_false_row_of_fixed_variables_are_infeasible():
+    crossed, fixed = blend(), blend()
+    crossed.x[0].setub(3)
+    fixed.cheap = pe.Constraint(expr=fixed.fee <= 5)
+    for m, culprit in ((crossed, "x[0] has the limits 4 and 3"), (fixed, "cheap (off by 2)")):
+        results = solve(m, load_solutions=False)
+        assert results.solver.termination_condition == Ending.infeasible
+        assert culprit in results.solver.message
+
+
+def test_integers_are_refused_by_name_wherever_they_appear():
+    m = blend()
+    m.k = pe.Var(["both", "row", "cost", "linear"], domain=pe.Integers, initialize=1)
+    m.on = pe.Var(domain=pe.Binary, initialize=1)
+    m.use = pe.Constraint(expr=m.k["both"] ** 2 + m.k["row"] ** 2 + m.k["linear"] + m.on <= 9)
+    m.cost.expr += m.k["both"] ** 2 + m.k["cost"] ** 2
+    with pytest.raises(ValueError, match=r"integer: k\[both], k\[row], k\[cost], on, k\[linear]\."):
+        solve(m)
+    m.k.fix(), m.on.fix()
+    pe.assert_optimal_termination(solve(m))
