@@ -13,7 +13,7 @@ import trsqp
 import trsqp_casadi
 from trsqp import Status
 from trsqp_ampl._reader import Model, read
-from trsqp_ampl._tokens import Header, as_utf8
+from trsqp_ampl._header import Header, as_utf8
 
 # AMPL's solve_result_num. Callers read the hundreds.
 CODES = {

@@ -54,6 +54,8 @@ def _numbers(name: str, value: Any) -> np.ndarray:
         raise TypeError(f"{name} is symbolic; trsqp takes numbers, and cannot be part of a graph")
     if isinstance(value, np.ndarray | float | int):
         return np.asarray(value, float)
+    if isinstance(value, list) and set(map(type, value)) <= {float, int}:
+        return np.array(value, float)
     try:
         return (value if isinstance(value, ca.DM) else ca.DM(value)).full()
     except NotImplementedError:  # CasADi's way to say that no overload fits

@@ -4,7 +4,7 @@ import copy
 import linecache
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +63,13 @@ def solve(opti: ca.Opti, options: Mapping[str, Any] | trsqp.Options | None = Non
     if model.problem_dirty():
         model.bake()
     parts = [model.f, *model.constraints()]
-    key = [hash(part) for part in parts], copy.deepcopy(options)
+    metas = map(model.get_meta, model.active_symvar(ca.OPTI_VAR))
+    integers = [i for m in metas if m.domain != ca.OPTI_DOMAIN_REAL for i in range(m.start, m.stop)]
+    key = [hash(part) for part in parts], integers, copy.deepcopy(options)
     setup = getattr(opti, "_trsqp_setup", None)
     if setup is None or setup.key != key:
-        setup = _Setup.of(model, read_options(options, raises_on_failure=True), key, parts)
+        settings = replace(read_options(options, raises_on_failure=True), discrete=integers)
+        setup = _Setup.of(model, settings, key, parts)
         opti._trsqp_setup = setup  # type: ignore[attr-defined]
     solver, initial = setup.solver, model.initial()
     p, x0, lam_g0 = (model.value(part, initial) for part in (model.p, model.x, model.lam_g))
@@ -96,9 +99,6 @@ class _Setup:
         def variable(i: int) -> str:
             return _name(model.x_lookup(i), i, model.get_meta)
 
-        for symbol in model.active_symvar(ca.OPTI_VAR):
-            if (meta := model.get_meta(symbol)).domain == ca.OPTI_DOMAIN_INTEGER:
-                settings.discrete.extend(range(meta.start, meta.stop))
         nlp = read_model({"x": model.x, "p": model.p, "f": model.f, "g": model.g})
         solver = NlpSolver("trsqp", nlp, settings, Names(row, variable))
         return cls(key, parts, solver, ca.Function("limits", [model.p], [model.lbg, model.ubg]))

@@ -23,10 +23,10 @@ class Evaluation:
         self.error: RuntimeError | None = None
         self._buffer, self._run = function.buffer()  # type: ignore[call-arg]
         inputs = [np.full(function.nnz_in(i), np.nan) for i in range(function.n_in())]
-        self._outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+        self.outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
         for attach, arrays in (
             (self._buffer.set_arg, inputs),
-            (self._buffer.set_res, self._outputs),
+            (self._buffer.set_res, self.outputs),
         ):
             for i, array in enumerate(arrays):
                 attach(i, array.data)
@@ -41,12 +41,12 @@ class Evaluation:
                 target[:] = argument
             self.calls, self._key = self.calls + 1, []
             if not self._succeeds():
-                for output in self._outputs:
+                for output in self.outputs:
                     output[:] = np.nan
             self._key = key
         self.wall_seconds += time.perf_counter() - wall
         self.cpu_seconds += time.process_time() - cpu
-        return self._outputs
+        return self.outputs
 
     def _succeeds(self) -> bool:
         """An integrator or a root finder may fail at a trial point, which is then undefined."""
@@ -67,11 +67,13 @@ class Problem:
         self._values = Evaluation(derivatives.values, p)
         self._slopes = Evaluation(derivatives.slopes, p)
         self.evaluations = {"nlp_g": self._values, "nlp_jac_g": self._slopes}
+        self._jacobian = _matrix(self._slopes.outputs[1], derivatives.jacobian_pattern)
         self.hessian = None
         if derivatives.hessian is not None:
             function, pattern = derivatives.hessian
             curvature = self.evaluations["nlp_hess_l"] = Evaluation(function, p)
-            self.hessian = lambda x, multipliers: _matrix(curvature(x, multipliers)[0], pattern)
+            self._curvature, self._hessian = curvature, _matrix(curvature.outputs[0], pattern)
+            self.hessian = self._filled_hessian
         if derivatives.sensitivity is not None:
             self.evaluations["nlp_grad"] = Evaluation(derivatives.sensitivity, p)
 
@@ -85,7 +87,12 @@ class Problem:
         return self._slopes(x)[0]
 
     def jacobian(self, x: Vector) -> sparse.csr_array:
-        return _matrix(self._slopes(x)[1], self._derivatives.jacobian_pattern)
+        self._slopes(x)
+        return self._jacobian
+
+    def _filled_hessian(self, x: Vector, multipliers: Vector) -> sparse.csr_array:
+        self._curvature(x, multipliers)
+        return self._hessian
 
     def parameter_multipliers(self, x: Vector, multipliers: Vector) -> Vector:
         if (sensitivity := self.evaluations.get("nlp_grad")) is None:
@@ -94,4 +101,7 @@ class Problem:
 
 
 def _matrix(entries: Vector, pattern: Pattern) -> sparse.csr_array:
-    return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+    """It shares the memory that CasADi writes to, so one matrix serves every point."""
+    matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+    matrix.data, matrix.has_canonical_format = entries, True
+    return matrix

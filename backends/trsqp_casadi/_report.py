@@ -87,6 +87,7 @@ def statistics(result: Result, problem: Problem) -> dict[str, Any]:
         "return_status": status,
         "unified_return_status": unified,
         "iter_count": result.nit,
+        "n_call_total": 1,
         "iterations": {
             key: [getattr(record, field) for record in result.history]
             for key, field in ITERATION_FIELDS.items()

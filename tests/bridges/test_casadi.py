@@ -56,7 +56,7 @@ def test_parts_of_a_model_may_be_missing_or_sparse(symbol):
     x, p = symbol.sym("x", 2), symbol.sym("p", 2, 3)
     agrees({"x": x, "f": ca.sumsqr(x - 1)}, lbx=[2, -3], ubx=[2, 3])
     agrees({"x": x, "g": x**3 - ca.DM([8, 1])}, x0=1.5, lbg=0, ubg=0)
-    agrees({"x": x, "p": p, "f": ca.sumsqr(p - ca.repmat(x, 1, 3))}, p=[[1, 2, 6], [0, 0, 3]])
+    agrees({"x": x, "p": p, "f": ca.sumsqr(p - ca.repmat(x, 1, 3))}, p=np.eye(2, 3))
     hollow = ca.vertcat(x[0], symbol(1, 1))
     found = nlpsol("s", {"x": x, "f": ca.sumsqr(x), "g": hollow})(lbg=[1, -1], ubg=4)
     assert_allclose(found["g"].full(), [[1], [0]], atol=1e-6)

@@ -84,7 +84,7 @@ VALUES = {
     "o70 2 v0 n0": 0,
     "o71 2 v0 n0": 1,
     "o35 o22 v0 v1 n1 o35 o22 v1 v0 n2 n3": 2,
-    "o0 v1 " * 5000 + "v0": A + 5000 * B,
+    "o0 v1 " * 50_000 + "v0": A + 50_000 * B,
 }
 
 
@@ -98,6 +98,17 @@ def test_a_branch_that_is_not_taken_leaves_no_nan_in_the_derivatives(path):
     path.write_bytes(with_objective("o35 o29 v0 n0 o2 v1 o39 v0 o2 v1 o39 o16 v0"))
     for x in (4, -4):  # if x > 0 then y √x else y √−x
         assert_allclose(evaluate(read(path), [x, 3])[1], [0.75 * np.sign(x), 2])
+
+
+def test_a_branch_guards_its_defined_variables_and_inner_operators_too(path):
+    path.write_bytes(with_objective("o35 o29 v0 n0 o50 v2 o2 v0 v1", before="V2 0 0\no39\nv0\n"))
+    assert_allclose(evaluate(read(path), [-4, 3])[1], [3, -4])
+    assert_allclose(evaluate(read(path), [4, 3])[1], [0.25 / np.sqrt(5), 0])
+
+
+def test_a_limit_may_be_spelt_as_infinite(path):
+    path.write_bytes(with_objective("o1 v0 v1", tail="b\n0 2 Infinity\n0 -inf 5\n"))
+    assert trsqp_ampl.solve(path).x == pytest.approx([2, 5])
 
 
 def test_a_defined_variable_has_a_linear_part(path):
@@ -159,11 +170,17 @@ def test_only_the_first_objective_counts(path):
         (with_objective("v0").replace(b" 0 2 0", b" 0 7 0"), "contradict"),
         (with_objective("o64 2 n1 n0 n2 v0"), "line 12: .* piecewise-linear"),
         (with_objective("o99 v0"), "operator o99"),
-        (with_objective("o2 v0 n1,5"), "line 14: '1,5' is not a number"),
+        (with_objective("o2 v0 n1,5"), "line 14: 'n1,5' is not"),
         (with_objective("v2"), "v2 is not defined"),
-        (with_objective("v0 x1 -1 3"), "index -1"),
+        (with_objective("v0", before="x1\n2 3\n"), "index 2"),
+        (with_objective("o54 0"), "length of a list"),
+        (with_objective("o2 v0 7"), "where an operand should"),
+        (with_objective("v0", before="G0 1\n0 1\n"), "does not follow"),
+        (with_objective("v0", before="O0 0\nv1\n"), "O0 comes twice"),
+        (with_objective("n1e999"), "CasADi cannot read it"),
+        (in_binary(with_objective("o64 v0")), "piecewise-linear"),
         (with_objective("v0 Q"), "'Q' does not begin a segment"),
-        (with_objective("v0", before="F0 1 -1 gsl_erf\n"), "imported functions, such as gsl_erf"),
+        (with_objective("v0", before="F0 1 -1 gsl_erf\n"), "imported functions: gsl_erf"),
         (with_objective("v0", before="S0 1 sosno\n0 1\n"), "special ordered sets"),
         (with_objective("v0", before="L0\n"), "logical"),
         (with_objective("v0", tail="b\n5 1 1\n3\n"), "complementarity"),

@@ -1,0 +1,55 @@
+"""CasADi models through `trsqp_casadi.nlpsol`, beside the IPOPT that comes with CasADi.
+
+    python benchmarks/bridges.py [name ...]
+
+Both get the same SX expressions and default options. Times are the least of three calls, without
+the set-up. "Overhead" is the whole call over the solver's own time with the functions'.
+"""
+
+import sys
+import time
+
+import casadi as ca
+from bridges_models import MODELS
+
+import trsqp_casadi
+
+QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+
+
+def stated(opti):
+    """The model and the inputs of a call."""
+    function = ca.Function("nlp", [opti.x, opti.p], [opti.f, opti.g]).expand()
+    inputs = {"x0": opti.x, "lbg": opti.lbg, "ubg": opti.ubg}
+    return function, {name: opti.value(part, opti.initial()) for name, part in inputs.items()}
+
+
+def timed(solver, inputs):
+    """The objective, the CPU seconds, and for trsqp the overhead."""
+    seconds, overheads = [], []
+    for _ in range(3):
+        cpu, wall = time.process_time(), time.perf_counter()
+        found = solver(**inputs)
+        wall = time.perf_counter() - wall
+        seconds.append(time.process_time() - cpu)
+        overheads.append(wall / solver.result.seconds if hasattr(solver, "result") else 1)
+    return float(found["f"]), min(seconds), sorted(overheads)[1]
+
+
+def cell(solver, objective, seconds):
+    stats = solver.stats()
+    ending = "" if stats["success"] else f", {stats['return_status']}"
+    return f"{objective:.7g}{ending} | {stats['iter_count']} | {1000 * seconds:.0f}"
+
+
+if __name__ == "__main__":
+    print("| Model | Variables | trsqp: objective | iterations | ms | overhead ", end="")
+    print("| IPOPT: objective | iterations | ms |\n" + "|---" * 9 + "|")
+    for model in MODELS:
+        if sys.argv[1:] and model.__name__ not in sys.argv:
+            continue
+        nlp, inputs = stated(model())
+        ours, theirs = trsqp_casadi.nlpsol("ours", nlp), ca.nlpsol("theirs", "ipopt", nlp, QUIET)
+        *figures, overhead = timed(ours, inputs)
+        print(f"| `{model.__name__}` | {nlp.size1_in(0)} | {cell(ours, *figures)} ", end="")
+        print(f"| {overhead:.3f} | {cell(theirs, *timed(theirs, inputs)[:2])} |", flush=True)
