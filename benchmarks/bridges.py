@@ -10,16 +10,18 @@ import sys
 import time
 
 import casadi as ca
-from bridges_models import MODELS
 
 import trsqp_casadi
+from bridges_models import MODELS
 
 QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
 
 
 def stated(opti):
     """The model and the inputs of a call."""
-    function = ca.Function("nlp", [opti.x, opti.p], [opti.f, opti.g]).expand()
+    function = ca.Function(
+        "nlp", [opti.x, opti.p], [opti.f, opti.g], ["x", "p"], ["f", "g"]
+    ).expand()
     inputs = {"x0": opti.x, "lbg": opti.lbg, "ubg": opti.ubg}
     return function, {name: opti.value(part, opti.initial()) for name, part in inputs.items()}
 

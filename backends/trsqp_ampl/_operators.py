@@ -69,7 +69,7 @@ class _Open:
 
 
 class Detours:
-    """Attributes: `rows`, the text of each further row; `steps`, how each further variable follows."""
+    """`rows` has the text of each further row, and `steps` the making of each further variable."""
 
     def __init__(self, first_variable: int) -> None:
         self._first_variable = first_variable

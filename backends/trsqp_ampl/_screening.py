@@ -63,7 +63,7 @@ class Screening:
 
     def _cleaned(self, body: str) -> Iterator[str]:
         *lines, unended = re.sub(r"#.*", "", body).split("\n")
-        for self.line, line in enumerate(lines, start=HEADER_LINES + 1):  # noqa: B020
+        for self.line, line in enumerate(lines, start=HEADER_LINES + 1):
             if words := line.split():
                 yield " ".join(words)
         if unended.strip():  # its last number may have lost digits

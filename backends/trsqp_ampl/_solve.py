@@ -12,8 +12,8 @@ import numpy as np
 import trsqp
 import trsqp_casadi
 from trsqp import Status
-from trsqp_ampl._reader import Model, read
 from trsqp_ampl._header import Header, as_utf8
+from trsqp_ampl._reader import Model, read
 
 # AMPL's solve_result_num. Callers read the hundreds.
 CODES = {
