@@ -129,6 +129,6 @@ class Detours:
             known = [values[each.element_hash()] for each in used]
             return ca.substitute(part, ca.vcat(used), ca.vcat(known)) if used else part
 
-        for variable, (meaning, places) in zip(variables.elements(), self.steps, strict=True):
+        for variable, (meaning, places) in zip(ca.symvar(variables), self.steps, strict=True):
             values[variable.element_hash()] = meaning(*filled(rows[places]).elements())
         return filled(expression) if self.steps else expression

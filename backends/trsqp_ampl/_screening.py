@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,8 @@ class Screening:
             raise ValueError("trsqp does not support logical constraints")
         if letter not in HEADS or not (head := HEADS[letter].fullmatch(line[1:].lstrip())):
             raise ValueError(f"{line!r} does not begin a segment")
-        match letter, *map(int, head.groups()):
+        fields: list[Any] = [letter, *map(int, head.groups())]
+        match fields:
             case "V", index, count, _:
                 self._kept += [line, *self._linear_terms(count), self._expression()]
                 self._note("V", index - header.variables, header.defined)

@@ -1,6 +1,7 @@
 """One call's functions and limits, as a `trsqp.Problem`."""
 
 import time
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -21,7 +22,7 @@ class Evaluation:
     def __init__(self, function: ca.Function, p: Vector) -> None:
         self.calls, self.wall_seconds, self.cpu_seconds = 0, 0.0, 0.0
         self.error: RuntimeError | None = None
-        self._buffer, self._run = function.buffer()  # type: ignore[call-arg]
+        self._buffer, self._run = cast(Any, function).buffer()  # its stubs differ by version
         inputs = [np.full(function.nnz_in(i), np.nan) for i in range(function.n_in())]
         self.outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
         for attach, arrays in (
