@@ -47,7 +47,9 @@ def use_backend(name: str) -> Iterator[Backend]:
             trsqp_torch,
             slope=lambda f, v, z: torch.func.grad(f)(z) @ v,
             jacobian=torch.func.jacrev,
-            vectorise=lambda f: lambda a, b: torch.vmap(f)(torch.tensor(a), torch.tensor(b)).detach(),
+            vectorise=lambda f: (
+                lambda a, b: torch.vmap(f)(torch.tensor(a), torch.tensor(b)).detach()
+            ),
         )
     else:
         import trsqp_jax

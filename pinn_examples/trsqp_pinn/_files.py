@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2  # 1 had neither sine layers nor relaxed constraints
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """How a PDE is discretised and trained."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal, Self, TypeAlias, get_args
@@ -9,8 +10,17 @@ Method: TypeAlias = Literal["trsqp", "penalty", "augmented-lagrangian", "soft", 
 Hessian: TypeAlias = Literal["sr1", "bfgs", "identity"]
 Objective: TypeAlias = Literal["sum", "mean"]
 BackendName: TypeAlias = Literal["jax", "torch"]
+Constraints: TypeAlias = Literal["relaxed", "exact"]
+FirstLayer: TypeAlias = Literal["sine", "tanh"]
 
-CHOICES = {"method": Method, "hessian": Hessian, "objective": Objective, "backend": BackendName}
+CHOICES = {
+    "method": Method,
+    "hessian": Hessian,
+    "objective": Objective,
+    "backend": BackendName,
+    "constraints": Constraints,
+    "first_layer": FirstLayer,
+}
 LEAST = {
     "memory": 1,
     "seed": 0,
@@ -19,14 +29,23 @@ LEAST = {
     "width": 1,
     "pretrain_points": 1,
     "pretrain_iterations": 0,
-    "warm_up": 0,
     "stage_iterations": 1,
     "max_iterations": 0,
 }
 LIMITS = ("time_limit", "max_iterations")  # what a resumed training may change
 
-POINTS_WITH_DATA = (30, 6, 6)  # many more are nearly dependent, and leave no room to fit the data
-POINTS_WITHOUT_DATA = (1200, 120, 120)  # more than the weights, or the gaps go unchecked
+FEW_POINTS = (30, 6, 6)  # many more are nearly dependent: held exactly, they leave no room for data
+MANY_POINTS = (1200, 120, 120)  # more than the weights, or the gaps go unchecked
+WARM_UP = 1000
+
+# Where the defaults differed when files had format 1. They still suit exact constraints.
+FORMAT_1: dict[str, Any] = {
+    "constraints": "exact",
+    "first_layer": "tanh",
+    "depth": 3,
+    "width": 20,
+    "warm_up": WARM_UP,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,29 +54,35 @@ class Settings:
 
     Attributes:
         method: "trsqp", or a baseline; "data" fits the labels and ignores the PDE.
-        hessian: trSQP's curvature model.
+        constraints: How "trsqp" holds the residuals. "relaxed" keeps thousands of them small, on
+            new points at every step. "exact" is the paper's method, which holds them at zero.
+        hessian: The curvature model under exact constraints.
         memory: Pairs kept by its "bfgs" and "sr1".
         backend: The framework that differentiates.
         seed: Of the weights, the points and the noise.
         labels: Values of the PDE's `solution` that are used as data.
         noise: The labels' noise is uniform on [−noise, noise].
         objective: The sum or the mean of the squared misfits.
-        depth, width: Of the hidden tanh layers.
+        depth, width: Of the hidden layers.
+        first_layer: Its activation. The others have tanh.
         points: Collocation points for the equation, for each boundary condition and for each
-            initial condition. By default many without data, and few with them.
+            initial condition. Under relaxed constraints they double, up to three times, when the
+            network does much better on its own points than on new ones.
         pretrain_points: Points of the pretraining, for the equation and for each condition.
         pretrain_iterations: L-BFGS iterations of the pretraining; 0 turns it off.
         warm_up: L-BFGS iterations on the data alone, after the pretraining. A constraint that is
-            imposed far from the data can settle on the wrong root, and stay there.
+            imposed far from the data can settle on the wrong root, and stay there. By default
+            1,000, and none under relaxed constraints.
         weight: μ of the "soft" method.
         stage_iterations: L-BFGS iterations for each μ of "penalty" and "augmented-lagrangian".
-        tolerance: Without data, training ends when no residual at fresh points is larger.
+        tolerance: A success leaves no larger residual at fresh points.
         early_stop: Training also ends when the misfit, or that residual, levels off.
         time_limit: Seconds, compilation and pretraining included.
         max_iterations: Of the main phase.
     """
 
     method: Method = "trsqp"
+    constraints: Constraints = "relaxed"
     hessian: Hessian = "bfgs"
     memory: int = 15
     backend: BackendName = "jax"
@@ -65,12 +90,13 @@ class Settings:
     labels: int = 0
     noise: float = 0.01
     objective: Objective = "sum"
-    depth: int = 3
-    width: int = 20
+    depth: int = 4
+    width: int = 16
+    first_layer: FirstLayer = "sine"
     points: tuple[int, int, int] | None = None
     pretrain_points: int = 50
     pretrain_iterations: int = 0
-    warm_up: int = 1000
+    warm_up: int | None = None
     weight: float = 1.0
     stage_iterations: int = 500
     tolerance: float = 1e-5
@@ -84,6 +110,8 @@ class Settings:
             self._require(name, getattr(self, name) in choices, f"one of {choices}")
         for name, least in LEAST.items():
             self._require(name, _is_count(getattr(self, name), least), f"an integer ≥ {least}")
+        if self.warm_up is not None:
+            self._require("warm_up", _is_count(self.warm_up, 0), "an integer ≥ 0")
         for name in ("weight", "tolerance", "time_limit"):
             value = getattr(self, name)
             self._require(name, _is_finite(value) and value > 0, "positive and finite")
@@ -99,11 +127,13 @@ class Settings:
 
     @classmethod
     def paper(cls, **overrides: Any) -> Self:
-        """The labels, network and point counts of Cheng and Na (2024) for transport.
+        """The method, labels, network and point counts of Cheng and Na (2024) for transport.
 
         Their other two problems have `points=(3, 2, 2)`.
         """
         preset = cls(
+            constraints="exact",
+            first_layer="tanh",
             labels=1000,
             depth=4,
             width=50,
@@ -116,7 +146,30 @@ class Settings:
 
 
 def point_counts(settings: Settings, has_data: bool) -> tuple[int, int, int]:
-    return settings.points or (POINTS_WITH_DATA if has_data else POINTS_WITHOUT_DATA)
+    return settings.points or (FEW_POINTS if has_data and not is_relaxed(settings) else MANY_POINTS)
+
+
+def warm_up_iterations(settings: Settings) -> int:
+    if settings.warm_up is not None:
+        return settings.warm_up
+    return 0 if is_relaxed(settings) else WARM_UP
+
+
+def is_relaxed(settings: Settings) -> bool:
+    return settings.method == "trsqp" and settings.constraints == "relaxed"
+
+
+def as_begun(settings: Settings, stored: Mapping[str, str] | None) -> Settings:
+    """For a checkpoint of format 1: what is left at today's default means the default of then."""
+    if stored is None or "constraints" in stored:
+        return settings
+    earlier = {
+        name: value
+        for name, value in FORMAT_1.items()
+        if name not in stored
+        or (stored[name] == str(value) and getattr(settings, name) == getattr(Settings, name))
+    }
+    return replace(settings, **earlier)
 
 
 def _is_count(value: object, least: int) -> bool:

@@ -1,5 +1,6 @@
 """Constrained nonlinear optimisation by trust-region SQP."""
 
+from trsqp._fit import Fit, LeastSquares, fit
 from trsqp._linalg.operator import Operator
 from trsqp._options import Options
 from trsqp._problem.derivative_check import check_derivatives
@@ -12,7 +13,9 @@ from trsqp._solver import Solver, solve
 from trsqp._status import Status
 
 __all__ = [
+    "Fit",
     "Iteration",
+    "LeastSquares",
     "Operator",
     "Options",
     "Problem",
@@ -22,6 +25,7 @@ __all__ = [
     "State",
     "Status",
     "check_derivatives",
+    "fit",
     "minimize",
     "scipy_method",
     "solve",

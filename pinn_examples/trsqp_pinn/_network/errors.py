@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from trsqp_pinn._backend import Array
 from trsqp_pinn._network.model import Model
 from trsqp_pinn._statement.conditions import Periodic
 from trsqp_pinn._statement.pde import PDE, stacked
-from trsqp_pinn._statement.sampling import box_of
+from trsqp_pinn._statement.sampling import interior, scrambled
 
 PAPER_GRID = (2560, 1000)
 GRID_POINTS = 250_000  # in all, for a domain of other than two axes
@@ -54,7 +53,7 @@ def error_gauge(pde: PDE) -> Callable[[Model], float]:
     """A quick estimate of the relative error, for progress reports."""
     if pde.solution is None:
         return lambda model: math.nan
-    sample = qmc.scale(qmc.Halton(len(pde.domain), seed=0).random(SAMPLE), *box_of(pde).T)
+    sample = interior(pde, SAMPLE, scrambled(0))
     where = dict(zip(pde.domain, sample.T, strict=True))
     reference = stacked(pde.solution(**where), (SAMPLE,))
     return lambda model: errors(stacked(model(**where), (SAMPLE,)), reference).relative

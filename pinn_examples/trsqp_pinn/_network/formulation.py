@@ -35,10 +35,10 @@ class Formulation:
         labels: Labels,
         rng: np.random.Generator,
     ) -> None:
-        self._pde, self._backend = pde, backend
+        self._pde, self._backend, self._first_layer = pde, backend, settings.first_layer
         sizes = [len(pde.domain), *[settings.width] * settings.depth, len(pde.fields)]
         guesses = [np.array(guess, float) for guess in pde.unknowns.values()]
-        self._start = [*initial_layers(sizes, rng), *guesses]
+        self._start = [*initial_layers(sizes, settings.first_layer, rng), *guesses]
         self.x0 = np.concatenate([part.ravel() for part in self._start])
 
         observed = np.isfinite(labels.values)
@@ -70,14 +70,17 @@ class Formulation:
 
     def variables(self, x: np.ndarray) -> Variables:
         pieces = np.split(x, np.cumsum([part.size for part in self._start]))
-        parts = [piece.reshape(part.shape) for piece, part in zip(pieces, self._start, strict=False)]
+        parts = [
+            piece.reshape(part.shape) for piece, part in zip(pieces, self._start, strict=False)
+        ]
         layers, unknowns = self._split(parts)
         return Variables(layers, np.array(unknowns, float))
 
     def model(self, x: np.ndarray) -> Model:
         layers, unknowns = self.variables(np.array(x))
         learned = dict(zip(self._pde.unknowns, unknowns.tolist(), strict=True))
-        return Model(dict(self._pde.domain), tuple(self._pde.fields), learned, layers)
+        domain, fields = dict(self._pde.domain), tuple(self._pde.fields)
+        return Model(domain, fields, learned, layers, first_layer=self._first_layer)
 
     def misfit(self, objective: float) -> float:
         """The root mean square that a value of the objective stands for."""
@@ -88,7 +91,8 @@ class Formulation:
         return Variables(parts[:end], parts[end:])
 
     def _objective(self, parts: Parts) -> Array:
-        predicted = forward(self._backend.xp, self._split(parts).layers, self._box, self._points)
+        layers = self._split(parts).layers
+        predicted = forward(self._backend.xp, layers, self._first_layer, self._box, self._points)
         return (self._observed * (predicted - self._values) ** 2).sum() / self._divisor
 
     def _residual(self, equation: Equation, parts: Parts, site: Array) -> Array:
@@ -97,7 +101,7 @@ class Formulation:
 
         def derivative(wanted: Derivative) -> Array:
             def f(z: Array) -> Array:
-                return forward(backend.xp, layers, self._box, z)[wanted.field]
+                return forward(backend.xp, layers, self._first_layer, self._box, z)[wanted.field]
 
             for unit in np.repeat(units, wanted.orders, axis=0):
                 f = partial(backend.slope, f, backend.array(unit))

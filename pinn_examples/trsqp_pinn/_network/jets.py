@@ -19,14 +19,15 @@ class Trace(NamedTuple):
     """One pass through the network. Each jet has the shape (terms, points, units)."""
 
     inputs: list[np.ndarray]  # of each layer
-    slopes: list[np.ndarray]  # tanh′ in each hidden layer
+    slopes: list[np.ndarray]  # the activation's derivative in each hidden layer
     derivatives: np.ndarray  # of the fields
 
 
 class Jets:
     """Arithmetic on jets that hold the wanted derivatives, and all that those need."""
 
-    def __init__(self, wanted: Iterable[Orders], box: np.ndarray) -> None:
+    def __init__(self, wanted: Iterable[Orders], box: np.ndarray, first_layer: str) -> None:
+        self._first = self._sine if first_layer == "sine" else self._tanh
         below = {lower for orders in wanted for lower in product(*(range(k + 1) for k in orders))}
         self.terms = sorted(below, key=lambda orders: (sum(orders), orders))
         place = {orders: index for index, orders in enumerate(self.terms)}
@@ -50,7 +51,8 @@ class Jets:
         signal[0] = (points - self._middle) / self._half
         inputs, slopes = [signal], []
         for weights, biases in zip(layers[:-2:2], layers[1:-2:2], strict=True):
-            signal, slope = self._tanh(_affine(signal, weights, biases))
+            activation = self._tanh if slopes else self._first
+            signal, slope = activation(_affine(signal, weights, biases))
             inputs.append(signal)
             slopes.append(slope)
         return Trace(inputs, slopes, _affine(signal, *layers[-2:]) * self._factorials)
@@ -85,6 +87,17 @@ class Jets:
             np.multiply(minus_twice, h[k], out=s[k])
             for i, j in inner:
                 s[k] -= h[i] * h[j]
+        return h, s
+
+    def _sine(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The jets of sin z and cos z. The first layer's z is linear in the coordinates."""
+        h, s = np.empty_like(z), np.empty_like(z)
+        h[0], s[0] = np.sin(z[0]), np.cos(z[0])
+        for k in range(1, len(z)):
+            i, j = next((i, j) for i, j in self._pairs[k] if self._degrees[i] == 1)
+            rate = z[i, 0] / self.terms[k][self.terms[i].index(1)]
+            np.multiply(rate, s[j], out=h[k])
+            np.multiply(-rate, h[j], out=s[k])
         return h, s
 
     def _pull(self, adjoint: np.ndarray, slope: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Model:
     fields: Sequence[str]
     unknowns: Mapping[str, float]
     layers: Sequence[np.ndarray] = field(repr=False)
+    first_layer: str = field(default="tanh", kw_only=True)
 
     def __call__(self, /, **coordinates: ArrayLike) -> np.ndarray | tuple[np.ndarray, ...]:
         if set(coordinates) != set(self.domain):
@@ -37,7 +38,7 @@ class Model:
         values = np.empty((len(self.fields), len(points)))
         for start in range(0, len(points), BATCH):
             batch = slice(start, start + BATCH)
-            values[:, batch] = forward(np, self.layers, box, points[batch]).T
+            values[:, batch] = forward(np, self.layers, self.first_layer, box, points[batch]).T
         values = values.reshape(len(self.fields), *columns[0].shape)
         return values[0] if len(self.fields) == 1 else tuple(values)
 
@@ -46,6 +47,7 @@ class Model:
             "domain": {axis: [float(end) for end in ends] for axis, ends in self.domain.items()},
             "fields": list(self.fields),
             "unknowns": dict(self.unknowns),
+            "first_layer": self.first_layer,
         }
         layers = {f"layer{index}": layer for index, layer in enumerate(self.layers)}
         write_arrays(Path(path), "model", header, layers)
@@ -55,4 +57,7 @@ class Model:
         header, arrays = read_arrays(Path(path), "model")
         domain = {axis: (lower, upper) for axis, (lower, upper) in header["domain"].items()}
         layers = [arrays[f"layer{index}"] for index in range(len(arrays))]
-        return cls(domain, tuple(header["fields"]), header["unknowns"], layers)
+        first_layer = header.get("first_layer", "tanh")  # format 1 knew no other
+        return cls(
+            domain, tuple(header["fields"]), header["unknowns"], layers, first_layer=first_layer
+        )

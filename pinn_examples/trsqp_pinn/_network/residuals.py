@@ -24,10 +24,18 @@ class Variables(NamedTuple):
     layers: Sequence[Array]
     unknowns: Array
 
+    @property
+    def size(self) -> int:
+        return sum(layer.size for layer in self.layers) + len(self.unknowns)
+
 
 def equations(pde: PDE) -> list[Equation]:
     """In the order of the sites from `collocation`."""
     return [pde.equation, *(condition.residual for condition in pde.conditions)]
+
+
+def fields_of(p: Point) -> list[Array]:
+    return [getattr(p, name) for name in p._fields]
 
 
 def evaluate(
@@ -49,7 +57,9 @@ def evaluate(
 class Residuals:
     """Of one equation or condition, whose sites have `columns` entries."""
 
-    def __init__(self, equation: Equation, pde: PDE, backend: Backend, columns: int) -> None:
+    def __init__(
+        self, equation: Equation, pde: PDE, backend: Backend, first_layer: str, columns: int
+    ) -> None:
         self._box = box_of(pde)
         wanted: dict[Derivative, int] = {}
 
@@ -65,7 +75,9 @@ class Residuals:
         probe = backend.array(np.resize(self._box.mean(axis=1), columns))
         self.size = len(evaluate(equation, pde, backend, note, guesses, probe))
         self._values, self._slopes = backend.batched(local)
-        self._jets = Jets([(0,) * len(self._box), *(d.orders for d in wanted)], self._box)
+        self._jets = Jets(
+            [(0,) * len(self._box), *(d.orders for d in wanted)], self._box, first_layer
+        )
         self._ends = list(dict.fromkeys(d.across for d in wanted))
         self._places = [
             (self._ends.index(d.across), self._jets.terms.index(d.orders), d.field) for d in wanted
@@ -79,18 +91,20 @@ class Residuals:
         ]
         return self._values(np.concatenate(inputs), sites).T
 
-    def fill_jacobian(
-        self, variables: Variables, sites: np.ndarray, factors: np.ndarray, rows: np.ndarray
-    ) -> None:
-        """That of `factors * values`, into `rows` of shape (size, sites, variables)."""
+    def jacobian(
+        self, variables: Variables, sites: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Of shape (size, sites, variables)."""
+        rows = np.empty((self.size, len(sites), variables.size)) if out is None else out
         passes = [(batch, self._traces(variables, sites[batch])) for batch in _batches(sites)]
         inputs = [self._inputs(variables, traces, len(sites[batch])) for batch, traces in passes]
-        slopes = self._slopes(np.concatenate(inputs), sites).transpose(1, 0, 2) * factors[..., None]
+        slopes = self._slopes(np.concatenate(inputs), sites).transpose(1, 0, 2)
         weights = rows.shape[-1] - len(variables.unknowns)
         rows[..., weights:] = slopes[..., len(self._places) :]
         for batch, traces in passes:
             for slope, block in zip(slopes[:, batch], rows[:, batch, :weights], strict=True):
                 self._chain(variables.layers, traces, slope, block)
+        return rows
 
     def _traces(self, variables: Variables, sites: np.ndarray) -> list[Trace]:
         traces = []

@@ -18,7 +18,6 @@ Interval: TypeAlias = tuple[float, float]
 WHOLE = "boundary"  # the name of all of it
 SIDES = 2048  # of a circle, which then strays by 1.2e-6 of its radius
 SLIVER = 1e-9  # of a shape's size: a shorter side is round-off
-KINK = 0.05  # radians: a smaller turn of the boundary is part of a curve
 
 
 class Curve(NamedTuple):
@@ -154,15 +153,6 @@ class Shape(Mapping[str, Interval]):
                 points[on] = circle[0] + circle[1] * radial
                 normals[on] = radial * np.sign(np.vecdot(radial, normals[on]))[:, None]
         return points, normals
-
-    @cached_property
-    def _reentrant_corners(self) -> np.ndarray:
-        corners = []
-        for ring in self._rings:
-            vertices = ring @ [1, 1j]
-            turns = np.angle((np.roll(vertices, -1) - vertices) / (vertices - np.roll(vertices, 1)))
-            corners.append(ring[turns < -KINK])
-        return np.concatenate(corners)
 
 
 class Disc(Shape):

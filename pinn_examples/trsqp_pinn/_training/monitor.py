@@ -12,7 +12,7 @@ import numpy as np
 import trsqp
 from trsqp_pinn._network.errors import error_gauge
 from trsqp_pinn._network.formulation import Formulation
-from trsqp_pinn._settings import LIMITS, Settings
+from trsqp_pinn._settings import LIMITS, Settings, is_relaxed
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._statement.sampling import Labels
 from trsqp_pinn._training import stopping
@@ -60,16 +60,20 @@ class Monitor:
 
     def after_solver_step(self, state: trsqp.State) -> bool:
         self._state = state
-        return self.after_step(state.x, state.fun, state.constr_violation)
+        return self.after_step(state.x, self._formulation.misfit(state.fun), state.constr_violation)
 
-    def after_step(self, x: np.ndarray, objective: float, violation: float) -> bool:
+    def after_step(self, x: np.ndarray, misfit: float, violation: float) -> bool:
         """Take note of one iteration, and say whether to stop."""
         progress = self.progress
         progress.x, progress.iterations = x, progress.iterations + 1
-        progress.misfit, progress.violation = self._formulation.misfit(objective), violation
+        progress.misfit, progress.violation = misfit, violation
         progress.seconds = time.perf_counter() - self._origin
-        is_fitting = self._spread is not None and progress.phase == TRAINING
-        if is_fitting and progress.iterations % stopping.INTERVAL == 0:
+        is_fitting = self._spread is not None and not is_relaxed(self._settings)
+        if (
+            is_fitting
+            and progress.phase == TRAINING
+            and progress.iterations % stopping.INTERVAL == 0
+        ):
             progress.looks.append(progress.misfit)
         if progress.seconds >= self._reported + REPORT_SECONDS:
             self.report()
@@ -80,7 +84,9 @@ class Monitor:
     def reason_to_stop(self) -> str:
         """Empty if there is none."""
         settings, progress = self._settings, self.progress
-        if self._spread is None:
+        if is_relaxed(settings):
+            is_level = False  # that method judges for itself, on its fresh points
+        elif self._spread is None:
             is_level = stopping.residual_is_level(progress.looks, settings.tolerance)
         else:
             is_level = stopping.misfit_is_level(progress.looks, self._spread)

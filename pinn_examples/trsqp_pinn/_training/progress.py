@@ -20,7 +20,8 @@ class Record(NamedTuple):
         phase: "pretraining", "warm-up" or "training".
         iterations: Of that phase.
         misfit: The root mean square distance from the labels.
-        violation: The largest residual at the collocation points.
+        violation: The largest residual at the collocation points. With relaxed constraints these
+            are fresh: no step has been taken on them.
         error: The relative L2 error on a small sample. It is for show and steers nothing.
     """
 
@@ -45,6 +46,13 @@ class Progress:
     radius: float | None = None  # of trSQP, from one set of points to the next
     stage: int = 0  # of a baseline
     multipliers: np.ndarray = field(default_factory=lambda: np.zeros(()))  # likewise
+    # Of the relaxed method:
+    damping: float | None = None
+    trust: float = 1.0  # in the data, beside the constraints
+    doublings: int = 0  # of the points
+    doubled: int = 0  # the number of looks when they last were
+    recent: list[list[float]] = field(default_factory=list)  # the steps since the last look
+    misfits: list[float] = field(default_factory=list)  # at each look
 
     def save(self, path: Path, identity: Mapping[str, Any]) -> None:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -59,3 +67,10 @@ class Progress:
             raise ValueError(f"{path} belongs to a training with another {', '.join(changed)}")
         header.update(arrays, history=[Record(*row) for row in header["history"]])
         return cls(**header)
+
+
+def stored_identity(directory: Path | None) -> dict[str, str] | None:
+    """The settings, as text, with which the training in this directory began."""
+    if directory is None or not (directory / PROGRESS_FILE).exists():
+        return None
+    return read_arrays(directory / PROGRESS_FILE, "checkpoint")[0]["identity"]

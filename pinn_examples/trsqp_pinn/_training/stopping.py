@@ -1,9 +1,15 @@
-"""When more iterations are not worth their time. Neither rule sees a reference solution."""
+"""When more iterations are not worth their time. No rule sees a reference solution."""
 
 from collections.abc import Sequence
 
 INTERVAL = 100  # iterations between two looks at the misfit
 LEAST_LOOKS = 10
+
+# With relaxed constraints, a look is the median over a few steps.
+STEPS_PER_LOOK = 10
+EXPLAINED = 0.5  # of the misfit of a constant
+MEAN_TO_LARGEST = 0.01  # about the ratio of the weighted residuals' mean to the largest raw one
+WINDOW = 4  # looks
 
 
 def misfit_is_level(misfits: Sequence[float], spread: float) -> bool:
@@ -15,6 +21,24 @@ def misfit_is_level(misfits: Sequence[float], spread: float) -> bool:
 def residual_is_level(residuals: Sequence[float], tolerance: float) -> bool:
     """The residual at fresh points has a floor, which the network's size and round-off set."""
     return _is_level(residuals, gain=0.5, below=1e3 * tolerance)
+
+
+def needs_more_points(violations: Sequence[float], trained: float) -> bool:
+    """Progress is slow, and a step does much better on its own points than on the next ones."""
+    if len(violations) < 2 * WINDOW or violations[-1] < 1.2 * trained:
+        return False
+    return min(violations[-WINDOW:]) > 0.7 * min(violations[-2 * WINDOW : -WINDOW])
+
+
+def violation_is_level(violations: Sequence[float]) -> bool:
+    """Before it has fallen a hundredfold, that is only a slow start."""
+    if len(violations) < 3 * LEAST_LOOKS:
+        return False
+    return _is_level(violations, gain=0.3, below=0.01 * max(violations))
+
+
+def is_steady(misfits: Sequence[float]) -> bool:
+    return len(misfits) >= 2 and abs(misfits[-1] - misfits[-2]) <= 0.01 * misfits[-1]
 
 
 def _is_level(values: Sequence[float], gain: float, below: float) -> bool:

@@ -1,5 +1,6 @@
 """The phases of a training: pretraining, the warm-up, then the chosen method."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,17 +16,20 @@ from trsqp_pinn import baselines
 from trsqp_pinn._backend import blas_threads, use_backend
 from trsqp_pinn._network.formulation import Formulation
 from trsqp_pinn._network.model import Model
-from trsqp_pinn._settings import Settings, point_counts
+from trsqp_pinn._settings import Settings, as_begun, is_relaxed, point_counts, warm_up_iterations
 from trsqp_pinn._statement import sampling
 from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._training.collocation import Collocation
 from trsqp_pinn._training.monitor import Monitor
-from trsqp_pinn._training.progress import PRETRAINING, TRAINING, WARM_UP, Record
+from trsqp_pinn._training.progress import PRETRAINING, TRAINING, WARM_UP, Record, stored_identity
+from trsqp_pinn._training.relaxed import Relaxed
 
 ROUND = 10  # trSQP iterations on one set of points, where there are no data
 FIRST_RADIUS = 1.0  # as in the paper; a longer first step can saturate the network
 FINISHED = "finished"
 DEFAULTS = Settings()
-WEIGHTS, LABELS, POINTS, PRETRAIN_POINTS = range(4)  # independent random streams
+WEIGHTS, LABELS, POINTS, PRETRAIN_POINTS, TEST_POINTS = range(5)  # independent random streams
+TEST_COUNTS = (8192, 1024, 1024)
 
 Baseline = Callable[..., baselines.Iterate]
 
@@ -35,10 +39,12 @@ class Training:
     """The outcome of `train`.
 
     Attributes:
-        status: "success" (the KKT test passed, or the residual at fresh points is within the
-            tolerance), "levelled off", "time limit", "iteration limit", "finished" (a baseline
-            ran its course), or a failure of the solver such as "stalled".
+        status: "success" (the residual at fresh points is within the tolerance, and any data are
+            fitted), "levelled off", "time limit", "iteration limit", "finished" (a baseline ran
+            its course), "overfitted" (the PDE holds only at the points that it was trained on),
+            "poor fit" (it holds, but does not explain the data), or a failure such as "stalled".
         iterations: Of the main phase.
+        residual: The largest, of the equation and its conditions, at points that no step has seen.
     """
 
     model: Model
@@ -46,6 +52,7 @@ class Training:
     iterations: int
     seconds: float
     history: tuple[Record, ...] = field(repr=False)
+    residual: float = field(default=math.nan, kw_only=True)
 
 
 def train(
@@ -64,14 +71,17 @@ def train(
     check(pde, settings)
     started = time.perf_counter()
     directory = None if checkpoint is None else Path(checkpoint)
+    settings = as_begun(settings, stored_identity(directory))
     labels = sampling.labels(pde, settings.labels, settings.noise, _rng(settings, LABELS))
-    # But for the large factorisations of trSQP without data, BLAS threads only take cores from
-    # the backend while they spin: on two cores an L-BFGS iteration took three times as long.
-    threads = None if settings.method == "trsqp" and not has_data(pde, settings) else 1
+    # But for the large factorisations of many constraints, BLAS threads only take cores from the
+    # backend while they spin: on two cores an L-BFGS iteration took three times as long.
+    has_many = is_relaxed(settings) or not has_data(pde, settings)
+    threads = None if settings.method == "trsqp" and has_many else 1
     with blas_threads(threads), use_backend(settings.backend) as backend:
         formulation = Formulation(pde, settings, backend, labels, _rng(settings, WEIGHTS))
         monitor = Monitor(pde, settings, formulation, labels, directory, callback, started)
-        return _Trainer(pde, settings, formulation, monitor).run()
+        collocation = Collocation(pde, backend, settings.first_layer)
+        return _Trainer(pde, settings, formulation, collocation, labels, monitor).run()
 
 
 def check(pde: PDE, settings: Settings) -> None:
@@ -91,8 +101,15 @@ def _rng(settings: Settings, *stream: int) -> np.random.Generator:
 
 class _Trainer:
     def __init__(
-        self, pde: PDE, settings: Settings, formulation: Formulation, monitor: Monitor
+        self,
+        pde: PDE,
+        settings: Settings,
+        formulation: Formulation,
+        collocation: Collocation,
+        labels: sampling.Labels,
+        monitor: Monitor,
     ) -> None:
+        self._collocation, self._labels = collocation, labels
         self._pde, self._settings, self._formulation = pde, settings, formulation
         self._monitor, self._progress = monitor, monitor.progress
         self._has_data = has_data(pde, settings)
@@ -102,14 +119,28 @@ class _Trainer:
         monitor, progress = self._monitor, self._progress
         self._prepare()
         status = monitor.reason_to_stop() or self._main_phase()
+        residual = self._fresh_residual()
+        if status == "success" and not residual <= self._settings.tolerance:
+            status = "overfitted"
         monitor.report()
         monitor.save()
         iterations = progress.iterations if progress.phase == TRAINING else 0
         model = self._formulation.model(progress.x)
-        return Training(model, status, iterations, progress.seconds, tuple(progress.history))
+        history = tuple(progress.history)
+        return Training(model, status, iterations, progress.seconds, history, residual=residual)
+
+    def _fresh_residual(self) -> float:
+        variables = self._formulation.variables(self._progress.x)
+        rng = _rng(self._settings, TEST_POINTS, self._progress.iterations)
+        return self._collocation.largest_residual(variables, TEST_COUNTS, rng)
+
+    def _passes_test(self) -> bool:
+        return self._fresh_residual() <= self._settings.tolerance
 
     def _points(self, counts: tuple[int, int, int], *stream: int) -> list[np.ndarray]:
-        return sampling.collocation(self._pde, counts, _rng(self._settings, *stream))
+        return sampling.collocation(
+            self._pde, counts, sampling.scrambled(_rng(self._settings, *stream))
+        )
 
     def _prepare(self) -> None:
         """The phases before the chosen method, or what is left of them."""
@@ -124,7 +155,7 @@ class _Trainer:
                 then=WARM_UP,
             )
         if progress.phase == WARM_UP:
-            iterations = settings.warm_up if is_constrained and self._has_data else 0
+            iterations = warm_up_iterations(settings) if is_constrained and self._has_data else 0
             self._preliminary(baselines.data_fit, partial(problem, []), iterations, then=TRAINING)
 
     def _preliminary(
@@ -139,24 +170,28 @@ class _Trainer:
 
     def _main_phase(self) -> str:
         settings, formulation = self._settings, self._formulation
+        if is_relaxed(settings):
+            method = Relaxed(settings, formulation, self._collocation, self._labels, self._monitor)
+            return method.run(partial(_rng, settings, POINTS), self._passes_test)
         if settings.method == "trsqp":
             return self._fit() if self._has_data else self._solve_in_rounds()
         whole, stage = settings.max_iterations, settings.stage_iterations
-        method = {
+        baseline = {
             "penalty": partial(baselines.penalty, iterations=stage),
             "augmented-lagrangian": partial(baselines.augmented_lagrangian, iterations=stage),
             "soft": partial(baselines.soft, weight=settings.weight, iterations=whole),
             "data": partial(baselines.data_fit, iterations=whole),
         }[settings.method]
         points = [] if settings.method == "data" else self._points(self._counts, POINTS)
-        return self._run_baseline(method, formulation.problem(points, products=True))
+        return self._run_baseline(baseline, formulation.problem(points, products=True))
 
     def _run_baseline(self, method: Baseline, problem: Any) -> str:
         progress = self._progress
 
         def watch(iterate: baselines.Iterate) -> bool:
             progress.stage, progress.multipliers = iterate.stage, np.asarray(iterate.multipliers)
-            return self._monitor.after_step(iterate.x, iterate.fun, iterate.constr_violation)
+            misfit = self._formulation.misfit(iterate.fun)
+            return self._monitor.after_step(iterate.x, misfit, iterate.constr_violation)
 
         start = baselines.Iterate(
             progress.x, multipliers=progress.multipliers, stage=progress.stage
@@ -186,21 +221,26 @@ class _Trainer:
 
         def watch(state: trsqp.State) -> bool:
             progress.radius = state.record.radius
-            return self._monitor.after_step(state.x, state.fun, state.constr_violation)
+            return self._monitor.after_step(state.x, math.nan, state.constr_violation)
 
+        tolerance = self._settings.tolerance
         while True:
             points = self._points(self._counts, POINTS, progress.iterations)
             options = trsqp.Options(
                 hessian="identity",
                 max_iterations=ROUND,
                 initial_radius=progress.radius or FIRST_RADIUS,
-                feasibility_tol=self._settings.tolerance,
+                feasibility_tol=tolerance,
             )
             problem = self._formulation.problem(points)
             result = trsqp.solve(problem, progress.x, options=options, callback=watch)
             progress.violation = result.constr_violation
+            if result.constr_violation <= tolerance and self._passes_test():
+                return "success"
             if result.nit == 0:
-                return self._status_of(result)
+                if not (result.success and result.constr_violation):
+                    return self._status_of(result)
+                tolerance = result.constr_violation / 2  # the test's many points find more
             if result.status in (trsqp.Status.STALLED, trsqp.Status.INFEASIBLE):
                 progress.radius = None  # it has collapsed, which says nothing of the next points
             progress.looks.append(result.history[0].constr_violation)

@@ -161,7 +161,6 @@ class _Course:
         factor = max(0.1, math.sqrt(wanted))
         self._misfit_to_beat = self.point.misfit if factor > 1 else 0.0
         self._weight *= factor
-        self._damping *= min(1.0, factor**2)  # so that it stays the same beside the data
 
 
 def _even_weight(of_c: Any, of_r: Any) -> float:

@@ -1,0 +1,159 @@
+"""The default method: the best fit among the networks that hold thousands of residuals small.
+
+Each iteration is one step of `trsqp.fit`, on constraints that are drawn for it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+import trsqp
+from trsqp_pinn._network.formulation import Formulation
+from trsqp_pinn._settings import Settings, point_counts
+from trsqp_pinn._statement.sampling import Labels
+from trsqp_pinn._training import stopping
+from trsqp_pinn._training.collocation import Collocation, Constraints
+from trsqp_pinn._training.monitor import Monitor
+
+FIRST_DAMPING = 1e-2
+PATIENCE = 300  # iterations for which data that are not yet explained keep their full weight
+FASTEST_FALL = 0.9  # of the data's weight, in one iteration
+MOST_DOUBLINGS = 3  # of the points
+LARGEST_JACOBIAN = 2**25  # entries, beyond which the points do not double
+KAPPA = 1.0
+
+
+class Relaxed:
+    def __init__(
+        self,
+        settings: Settings,
+        formulation: Formulation,
+        collocation: Collocation,
+        labels: Labels,
+        monitor: Monitor,
+    ) -> None:
+        self._settings, self._formulation, self._collocation = settings, formulation, collocation
+        self._labels, self._monitor, self._progress = labels, monitor, monitor.progress
+        self._observed = np.isfinite(labels.values.T)
+        self._mean_tolerance = stopping.MEAN_TO_LARGEST * settings.tolerance
+        # An unknown coefficient moves in proportion to its first guess.
+        guesses = abs(formulation.variables(formulation.x0).unknowns)
+        self._scale = np.ones(formulation.x0.size)
+        self._scale[self._scale.size - guesses.size :] = np.where(guesses, guesses, 1.0)
+
+    def run(
+        self, rng: Callable[[int], np.random.Generator], passes_test: Callable[[], bool]
+    ) -> str:
+        """`rng` gives each iteration its own stream, so that a resumed run takes the same steps.
+        `passes_test` looks at more fresh points than a step does."""
+        progress, counts = self._progress, point_counts(self._settings, bool(self._observed.size))
+        while True:
+            constraints = self._collocation.draw(
+                self._formulation.variables(progress.x),
+                [count * 2**progress.doublings for count in counts],
+                rng(progress.iterations),
+            )
+            violation, misfit = _rms(constraints.values), _rms(self._misfits(progress.x))
+            if not math.isfinite(violation):
+                return "non finite"
+            progress.violation, progress.misfit = constraints.largest, misfit
+            largest = max(constraints.largest, constraints.largest_scaled)
+            holds = largest <= self._settings.tolerance and passes_test()
+            if status := self._verdict(holds) or self._monitor.reason_to_stop():
+                return status
+            if self._observed.size:
+                self._weigh_data(violation, misfit)
+            found = self._step(constraints)
+            if found.status is trsqp.Status.NON_FINITE:
+                return "non finite"
+            self._take_note(violation, misfit, found, constraints.jacobian.size)
+            self._monitor.after_step(found.x, misfit, constraints.largest)
+
+    def _verdict(self, holds: bool) -> str:
+        """An ending that the fresh points justify, if any."""
+        settings, progress = self._settings, self._progress
+        is_level = settings.early_stop and stopping.violation_is_level(progress.looks)
+        if not self._observed.size:
+            return "success" if holds else "levelled off" if is_level else ""
+        if not (holds or is_level):
+            return ""
+        if progress.misfit > settings.tolerance and not stopping.is_steady(progress.misfits):
+            return ""
+        if not self._data_are_explained():
+            return "poor fit" if progress.iterations >= 2 * PATIENCE else ""
+        return "success" if holds else "levelled off"
+
+    def _data_are_explained(self) -> bool:
+        bar = max(stopping.EXPLAINED * self._labels.spread, self._settings.tolerance)
+        return self._progress.misfit <= bar
+
+    def _weigh_data(self, violation: float, misfit: float) -> None:
+        """The data lead the network to the right solution, and the physics then removes their noise.
+
+        So each is trusted in inverse proportion to its own size: as the violation falls to the
+        tolerance and the misfit stays at the noise, the data's weight falls with it.
+        """
+        progress = self._progress
+        if self._data_are_explained() or progress.iterations >= PATIENCE:
+            floor = self._mean_tolerance
+            even = KAPPA * max(violation, floor) / max(misfit, floor)
+            progress.trust = min(1.0, max(even, FASTEST_FALL * progress.trust))
+        else:
+            progress.trust = min(1.0, progress.trust / FASTEST_FALL)
+
+    def _step(self, constraints: Constraints) -> trsqp.Fit:
+        progress, variables = self._progress, self._formulation.variables
+
+        def values(x: np.ndarray) -> np.ndarray:
+            is_start = np.array_equal(x, progress.x)
+            return constraints.values if is_start else constraints.at(variables(x))
+
+        problem = trsqp.LeastSquares(
+            self._misfits,
+            self._misfit_jacobian,
+            constraints=values,
+            jacobian=lambda x: constraints.jacobian,  # one iteration asks only at its start
+        )
+        # At full trust, few labels count for as much as all the constraints together.
+        outnumbered = max(1.0, constraints.values.size / max(1, self._observed.sum()))
+        return trsqp.fit(
+            problem,
+            progress.x,
+            tolerance=min(self._mean_tolerance, _rms(constraints.values) / 2)
+            or self._mean_tolerance,
+            max_iterations=1,
+            x_scale=self._scale,
+            weight=progress.trust * math.sqrt(outnumbered),
+            damping=progress.damping or FIRST_DAMPING,
+        )
+
+    def _take_note(self, violation: float, misfit: float, found: trsqp.Fit, entries: int) -> None:
+        progress = self._progress
+        progress.damping = found.damping
+        progress.recent.append([violation, found.violation, misfit])
+        if len(progress.recent) < stopping.STEPS_PER_LOOK:
+            return
+        fresh, trained, typical_misfit = np.median(progress.recent, axis=0).tolist()
+        progress.recent = []
+        progress.looks.append(fresh)
+        progress.misfits.append(typical_misfit)
+        has_room = progress.doublings < MOST_DOUBLINGS and 2 * entries <= LARGEST_JACOBIAN
+        if has_room and stopping.needs_more_points(progress.looks[progress.doubled :], trained):
+            progress.doublings, progress.doubled = progress.doublings + 1, len(progress.looks)
+
+    def _misfits(self, x: np.ndarray) -> np.ndarray:
+        if not self._observed.size:
+            return np.empty(0)
+        found = self._collocation.fields.values(self._formulation.variables(x), self._labels.points)
+        return (found - self._labels.values.T)[self._observed]
+
+    def _misfit_jacobian(self, x: np.ndarray) -> np.ndarray:
+        if not self._observed.size:
+            return np.empty((0, x.size))
+        variables = self._formulation.variables(x)
+        return self._collocation.fields.jacobian(variables, self._labels.points)[self._observed]
+
+
+def _rms(values: np.ndarray) -> float:
+    return math.sqrt(values @ values / values.size) if values.size else math.nan
