@@ -15,7 +15,7 @@ import trsqp
 from trsqp_pinn import Settings
 from trsqp_pinn._backend import blas_threads, use_backend
 from trsqp_pinn._network.formulation import Formulation
-from trsqp_pinn._statement.sampling import collocation, labels
+from trsqp_pinn._statement.sampling import collocation, labels, scrambled
 from trsqp_pinn.equations import transport
 
 WARM_UP, MEASURED, MEASURED_SCIPY = 200, 400, 10
@@ -52,7 +52,7 @@ def main():
     with use_backend("jax") as backend:
         data = labels(pde, settings.labels, settings.noise, rng)
         formulation = Formulation(pde, settings, backend, data, rng)
-        problem = Timed(formulation.problem(collocation(pde, settings.points, rng)))
+        problem = Timed(formulation.problem(collocation(pde, settings.points, scrambled(rng))))
         x0 = formulation.x0
 
         def ours(hessian, callback):

@@ -13,11 +13,32 @@ from trsqp_pinn._paper.experiments import EXPERIMENTS, PROBLEMS, Experiment
 from trsqp_pinn._paper.report import Study
 from trsqp_pinn._paper.workers import Outcome, run_all
 from trsqp_pinn._runs.catalogue import BUILT_IN, Job
-from trsqp_pinn._runs.directory import FIGURE, METRICS, is_resumable, run, title
-from trsqp_pinn._settings import BackendName, Hessian, Method, Objective, Settings
+from trsqp_pinn._runs.directory import FIGURE, METRICS, as_begun, is_resumable, run, title
+from trsqp_pinn._settings import (
+    BackendName,
+    Constraints,
+    FirstLayer,
+    Hessian,
+    Method,
+    Objective,
+    Settings,
+)
 
 FAILED, REFUSED, INTERRUPTED = 1, 2, 130
-COEFFICIENTS = ("beta", "alpha", "tau", "zeta", "nu", "kappa")
+COEFFICIENTS = (
+    "beta",
+    "alpha",
+    "tau",
+    "zeta",
+    "nu",
+    "kappa",
+    "epsilon",
+    "kx",
+    "ky",
+    "speed",
+    "overtone",
+    "reynolds",
+)
 PAPER, PLAIN = Settings.paper(), Settings()
 
 app = typer.Typer(
@@ -38,7 +59,7 @@ def _coefficient(text: str) -> Any:
 
 def _setting(panel: str, name: str, text: str, *flags: str) -> Any:
     paper, plain = getattr(PAPER, name), getattr(PLAIN, name)
-    default = str(plain) if paper == plain else f"{paper} for the paper's problems, else {plain}"
+    default = str(plain) if paper == plain else f"{plain or 0}; the paper's {paper}"
     return typer.Option(*flags, help=text, rich_help_panel=panel, show_default=default)
 
 
@@ -73,30 +94,57 @@ def train(
     ] = None,
     tau: Annotated[float | None, _coefficient("Diffusivity of reaction-diffusion (2).")] = None,
     zeta: Annotated[float | None, _coefficient("Sharpness of their initial bump (2).")] = None,
-    nu: Annotated[float | None, _coefficient("Viscosity of burgers (0.05).")] = None,
+    nu: Annotated[
+        float | None, _coefficient("Viscosity of burgers (0.05) and burgers-shock (0.01/π).")
+    ] = None,
     kappa: Annotated[float | None, _coefficient("What inverse-heat must find (0.3).")] = None,
+    epsilon: Annotated[float | None, _coefficient("Diffusivity of allen-cahn (1e-4).")] = None,
+    kx: Annotated[float | None, _coefficient("Waves of helmholtz along x (1).")] = None,
+    ky: Annotated[float | None, _coefficient("And along y (4).")] = None,
+    speed: Annotated[float | None, _coefficient("Of wave (2).")] = None,
+    overtone: Annotated[int | None, _coefficient("Its second mode (4).")] = None,
+    reynolds: Annotated[float | None, _coefficient("Reynolds number of kovasznay (40).")] = None,
+    observations: Annotated[
+        Path | None,
+        typer.Option(
+            help="CSV file with a column for each axis and measured field.", rich_help_panel=DATA
+        ),
+    ] = None,
     labels: Annotated[
         int | None,
-        _setting(DATA, "labels", "Noisy values of the solution. 0 selects the 'else' defaults."),
+        typer.Option(
+            help="Noisy values of the solution.",
+            rich_help_panel=DATA,
+            show_default="1000 for the paper's problems, 200 for inverse-heat, else 0",
+        ),
     ] = None,
     noise: Annotated[float | None, _setting(DATA, "noise", "Its largest size.")] = None,
     depth: Annotated[int | None, _setting(DATA, "depth", "Hidden layers.")] = None,
     width: Annotated[int | None, _setting(DATA, "width", "Units in each.")] = None,
+    first_layer: Annotated[
+        FirstLayer | None, _setting(DATA, "first_layer", "Its activation.")
+    ] = None,
     points: Annotated[
         tuple[int, int, int] | None,
         typer.Option(
             help="Points of the equation, each boundary condition and each initial condition.",
             metavar="PDE BC IC",
             rich_help_panel=DATA,
-            show_default="the paper's, else 1200 120 120, or 30 6 6 with data",
+            show_default="1200 120 120; few for exact constraints with data",
         ),
     ] = None,
     pretrain_points: Annotated[
         int | None, _setting(DATA, "pretrain_points", "Points of each kind in pretraining.")
     ] = None,
     method: Annotated[Method | None, _setting(METHOD, "method", "'data' ignores the PDE.")] = None,
+    constraints: Annotated[
+        Constraints | None,
+        _setting(METHOD, "constraints", "'exact' selects the paper's method and settings."),
+    ] = None,
     backend: Backend = None,
-    hessian: Annotated[Hessian | None, _setting(METHOD, "hessian", "trSQP's model.")] = None,
+    hessian: Annotated[
+        Hessian | None, _setting(METHOD, "hessian", "Implies exact constraints.")
+    ] = None,
     memory: Annotated[int | None, _setting(METHOD, "memory", "Pairs that it keeps.")] = None,
     objective: Annotated[
         Objective | None, _setting(METHOD, "objective", "Of the squared misfits.")
@@ -110,7 +158,7 @@ def train(
     time_limit: TimeLimit = None,
     max_iterations: MaxIterations = None,
     tolerance: Annotated[
-        float | None, _setting(LIMITS, "tolerance", "On the residual, where there are no data.")
+        float | None, _setting(LIMITS, "tolerance", "On the largest residual at fresh points.")
     ] = None,
     early_stop: Annotated[
         bool | None, _setting(LIMITS, "early_stop", "Stop when progress levels off.")
@@ -118,13 +166,16 @@ def train(
 ) -> None:
     """Train one network. After an interruption, the same command resumes."""
     coefficients = {k: v for k in COEFFICIENTS if (v := context.params[k]) is not None}
-    job = Job(problem, coefficients, _given_settings(context))
-    _, settings, description = job.resolve()
+    job = Job(problem, coefficients, _given_settings(context), observations)
     out = out or Path("runs") / Path(problem).stem
-    resumes = is_resumable(out) and not overwrite
+    if resumes := is_resumable(out) and not overwrite:
+        job = as_begun(job, out)
+    _, settings, description = job.resolve()
     with progress_display(settings.time_limit) as show:
         metrics = run(job, out, overwrite=overwrite, callback=show)
     print(f"{title(description)}{' (resumed)' * resumes}: {_verdict(metrics)}")
+    if metrics["fresh_residual"] is not None:
+        print(f"the largest residual at fresh points is {metrics['fresh_residual']:.1e}")
     for name, value in metrics["unknowns"].items():
         print(f"learned {name} = {value:.6g}")
     print(f"results are in {out}; the picture is {out / FIGURE}")

@@ -59,7 +59,7 @@ class Study:
     def jobs(self) -> dict[Cell, Job]:
         return {
             Cell(axis.problem, axis.name, value, method, seed): axis.job(
-                value, {**self.settings, "method": method, "seed": seed}
+                value, {**self.settings, "constraints": "exact", "method": method, "seed": seed}
             )
             for axis in self.experiment.axes
             for value, method, seed in product(axis.values, self.experiment.methods, self.seeds)

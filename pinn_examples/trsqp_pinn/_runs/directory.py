@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from trsqp_pinn._training.progress import PROGRESS_FILE, Record
 from trsqp_pinn._training.trainer import Training, train
 
 METRICS, SOLUTION, WEIGHTS, FIGURE = "metrics.json", "solution.npz", "weights.npz", "figure.png"
-CHECKPOINT = "checkpoint"
+CHECKPOINT, MARKER = "checkpoint", "run.json"
 RESULTS = (METRICS, SOLUTION, WEIGHTS, FIGURE)
 
 
@@ -65,6 +66,14 @@ def measure(job: Job) -> dict[str, Any]:
     return description | _metrics(training, *_evaluate(pde, training)[1:])
 
 
+def as_begun(job: Job, out: Path) -> Job:
+    """The job that goes on with an unfinished run. One of format 1 keeps the defaults of then."""
+    marker = out / CHECKPOINT / MARKER
+    if is_resumable(out) and marker.exists() and "constraints" not in read_json(marker)["settings"]:
+        return replace(job, settings={"constraints": "exact", **job.settings})
+    return job
+
+
 def is_resumable(out: Path) -> bool:
     return (out / CHECKPOINT / PROGRESS_FILE).exists()
 
@@ -77,7 +86,7 @@ def title(description: dict[str, Any]) -> str:
 def _claim(out: Path, description: dict[str, Any], overwrite: bool) -> None:
     """Leave the directory either empty of results, or with a checkpoint of this very run."""
     checkpoint, cure = out / CHECKPOINT, "choose another --out, or add --overwrite"
-    marker = checkpoint / "run.json"
+    marker = checkpoint / MARKER
     if checkpoint.exists() and not marker.exists() and any(checkpoint.glob("[!.]*")):
         raise FileExistsError(f"{checkpoint} was not written by trsqp-pinn; choose another --out")
     if overwrite:
@@ -108,9 +117,8 @@ def _changes(earlier: dict[str, Any], now: dict[str, Any]) -> str:
 def _evaluate(
     pde: PDE, training: Training
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray | None]:
-    axes = grid(pde)
-    reference = None if pde.solution is None else on_grid(pde.solution, axes)
-    return axes, on_grid(training.model, axes), reference
+    reference = None if pde.solution is None else on_grid(pde.solution, pde)
+    return grid(pde), on_grid(training.model, pde), reference
 
 
 def _metrics(
@@ -127,6 +135,7 @@ def _metrics(
         "iterations": training.iterations,
         "misfit": _finite(last.misfit),
         "violation": _finite(last.violation),
+        "fresh_residual": _finite(training.residual),
         "unknowns": dict(training.model.unknowns),
         "history": {name: [_finite(value) for value in column] for name, column in columns},
     }

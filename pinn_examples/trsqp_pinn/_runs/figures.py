@@ -43,7 +43,7 @@ def draw_run(
         if reference is not None:
             _draw_field(row[1], f"reference {name}", shown, reference[index], norm=scale)
             error = predicted[index] - reference[index]
-            size = np.abs(error).max()
+            size = np.nanmax(np.abs(error))
             _draw_field(row[2], "error", shown, error, cmap="RdBu_r", vmin=-size, vmax=size)
         _draw_field(row[0], f"predicted {name}", shown, predicted[index], norm=scale)
         row[-1].set_visible(index == 0)
@@ -54,17 +54,19 @@ def draw_run(
 def _draw_field(
     panel: Axes, title: str, axes: Mapping[str, np.ndarray], values: np.ndarray, **colours: Any
 ) -> None:
-    (first, up), *rest = axes.items()
-    if not rest:
-        panel.plot(up, values)
-        panel.set(title=title, xlabel=first)
+    if len(axes) == 1:
+        [(name, along)] = axes.items()
+        panel.plot(along, values)
+        panel.set(title=title, xlabel=name)
         return
-    second, across = rest[0]
-    thinned = values[:: max(1, len(across) // PIXELS), :: max(1, len(up) // PIXELS)]
+    (right, across), (top, up) = axes.items()
+    if top == "t":  # time runs to the right, as in the paper
+        (top, up), (right, across), values = *axes.items(), values.T
+    thinned = values[:: max(1, len(up) // PIXELS), :: max(1, len(across) // PIXELS)]
     extent = (across[0], across[-1], up[0], up[-1])
-    image = panel.imshow(thinned.T, origin="lower", extent=extent, aspect="auto", **colours)
+    image = panel.imshow(thinned, origin="lower", extent=extent, aspect="auto", **colours)
     panel.figure.colorbar(image, ax=panel)
-    panel.set(title=title, xlabel=second, ylabel=first)
+    panel.set(title=title, xlabel=right, ylabel=top)
 
 
 def _draw_convergence(panel: Axes, history: Sequence[Record]) -> None:

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from trsqp_pinn._backend import Array
 from trsqp_pinn._statement.conditions import Condition, Initial, Periodic
+from trsqp_pinn._statement.observations import read_observations
 from trsqp_pinn._statement.point import Point
 from trsqp_pinn._statement.shapes import Interval, Shape
 
@@ -23,7 +26,8 @@ class PDE:
         conditions: Initial and boundary conditions.
         fields: The names of the functions that are sought.
         unknowns: A first guess of each coefficient that is to be learned, by name.
-        observations: Columns of equal length by name: every axis, and any of the fields.
+        observations: Columns of equal length by name: every axis, and any of the fields,
+            with NaN where one of several was not measured. Or a CSV file, which is read at once.
         solution: A reference, called with NumPy coordinates by name, giving an array for one
             field and a tuple for several. It supplies synthetic labels and the reported errors.
     """
@@ -33,7 +37,7 @@ class PDE:
     conditions: Sequence[Condition] = ()
     fields: Sequence[str] = ("u",)
     unknowns: Mapping[str, float] = field(default_factory=dict)
-    observations: Mapping[str, ArrayLike] | None = None
+    observations: Mapping[str, ArrayLike] | str | PathLike[str] | None = None
     solution: Callable[..., Array] | None = None
 
     def __post_init__(self) -> None:
@@ -43,7 +47,10 @@ class PDE:
                 raise ValueError(f"domain[{axis!r}]={interval!r} must be finite (lower, upper)")
         for condition in self.conditions:
             self._check_condition(condition)
-        if self.observations is not None:
+        if isinstance(self.observations, str | PathLike):
+            columns = read_observations(Path(self.observations), self.domain, self.fields)
+            object.__setattr__(self, "observations", columns)
+        elif self.observations is not None:
             self._check_observations(self.observations)
 
     def _check_names(self) -> None:
@@ -90,8 +97,10 @@ class PDE:
         shape, *others = set(shapes.values())
         if others or len(shape) != 1 or not shape[0]:
             raise ValueError(f"observations must be vectors of one length, not of shapes {shapes}")
-        for name, column in columns.items():
-            if not np.isfinite(np.asarray(column, float)).all():
+        arrays = {name: np.asarray(column, float) for name, column in columns.items()}
+        has_value = np.any([np.isfinite(arrays[name]) for name in names - axes], axis=0)
+        for name, array in arrays.items():
+            if not (np.isfinite(array) | (np.isnan(array) & has_value & (name not in axes))).all():
                 raise ValueError(f"observations[{name!r}] is not finite; drop those rows")
 
 

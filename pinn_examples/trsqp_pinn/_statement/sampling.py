@@ -4,6 +4,7 @@ A site is a row of coordinates. On a boundary, the components of the outward nor
 """
 
 from collections.abc import Callable, Sequence
+from os import PathLike
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -76,6 +77,7 @@ def labels(pde: PDE, count: int, noise: float, rng: np.random.Generator) -> Labe
         assert pde.solution is not None
         values += stacked(pde.solution(**dict(zip(pde.domain, points.T, strict=True))), (count,)).T
     if (columns := pde.observations) is not None:
+        assert not isinstance(columns, str | PathLike)  # a file has been read
         observed = np.column_stack([columns[axis] for axis in pde.domain])
         missing = np.full(len(observed), np.nan)
         points = np.concatenate([points, observed])
