@@ -1,6 +1,8 @@
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,6 +96,33 @@ def test_an_interrupted_run_resumes(name, code, tmp_path, capsys):
     assert not (tmp_path / "checkpoint").exists()
 
 
+def test_an_unfinished_run_of_format_1_keeps_its_settings(tmp_path, capsys):
+    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "checkpoint")
+    assert command("train transport --depth 1 --width 4 --max-iterations 6", tmp_path) == 0
+    assert "(resumed)" in capsys.readouterr().out
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    begun = Settings.paper(depth=1, width=4, max_iterations=6, points=[6, 3, 3])
+    assert (Settings(**metrics["settings"]), metrics["iterations"]) == (begun, 6)
+
+
+def test_observations_from_a_file_take_the_place_of_labels(tmp_path):
+    x, t = np.random.default_rng(0).random((2, 60))
+    u = np.sin(np.pi * x) * np.exp(-0.2 * np.pi**2 * t)
+    np.savetxt(tmp_path / "rod.csv", np.column_stack([t, x, u]), header="t x u")
+    line = f"train inverse-heat --observations {tmp_path / 'rod.csv'} --depth 2 --width 8"
+    assert command(f"{line} --points 150 20 20 --max-iterations 40", tmp_path) == 0
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert metrics["unknowns"]["k"] == pytest.approx(0.2, rel=1e-3)
+
+
+def test_a_shape_is_judged_and_drawn_only_inside(tmp_path):
+    line = "train poisson-disc --depth 2 --width 10 --points 300 50 0 --max-iterations 60"
+    assert command(line, tmp_path) == 0
+    assert json.loads((tmp_path / "metrics.json").read_text())["relative_error"] < 3e-3
+    with np.load(tmp_path / "solution.npz") as solution:
+        assert np.isfinite(solution["u"]).mean() == pytest.approx(np.pi / 4 * 15 / 16, abs=0.01)
+
+
 def test_two_runs_do_not_share_a_directory(tmp_path, capsys):
     with FileLock(tmp_path / ".lock"):
         assert command("train transport --overwrite", tmp_path) == 2
@@ -105,6 +134,8 @@ def test_two_runs_do_not_share_a_directory(tmp_path, capsys):
     [
         ("train heat", "'heat' is not known"),
         ("train missing.py", "does not exist"),
+        ("train transport --observations missing.csv", "missing.csv"),
+        ("train wave --overtone 1.5", "--overtone"),
         ("train transport --alpha 3", "no coefficient alpha; it has beta"),
         ("train transport --beta nan", "must be finite"),
         ("train transport --beta fast", "--beta"),
@@ -137,12 +168,17 @@ def test_help(line, capsys):
     assert "Usage" in capsys.readouterr().out
 
 
-def test_defaults_are_the_papers_until_the_labels_go():
-    pde, settings, _ = Job("reaction-diffusion").resolve()
+@pytest.mark.parametrize(
+    "given", [{"constraints": "exact"}, {"hessian": "sr1"}, {"method": "soft"}]
+)
+def test_the_papers_methods_take_the_papers_settings(given):
+    pde, settings, _ = Job("reaction-diffusion", settings=given).resolve()
     assert (settings.labels, settings.depth, settings.width) == (1000, 4, 50)
     assert (settings.points, pde.conditions[0].order) == ((3, 2, 2), 0)
-    pde, settings, _ = Job("reaction-diffusion", settings={"labels": 0}).resolve()
-    assert (settings, pde.conditions[0].order) == (Settings(), 1)
+    pde, settings, _ = Job(
+        "reaction-diffusion",
+    ).resolve()
+    assert (settings, pde.conditions[0].order) == (Settings(labels=1000), 1)
 
 
 HIDE = """
@@ -154,7 +190,7 @@ class Hider:
 sys.meta_path.insert(0, Hider)
 """
 TRAIN = "from trsqp_pinn import equations, train; train(equations.poisson())"
-EXTRA = "jax torch distributed filelock joblib matplotlib rich threadpoolctl typer"
+EXTRA = "jax torch distributed filelock joblib matplotlib rich shapely threadpoolctl typer"
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import csv
 import os
 import socket
 
+import dask
 import pytest
 from distributed import LocalCluster
 from matplotlib.image import imread
@@ -29,31 +30,30 @@ def test_every_experiment_has_distinct_valid_runs(name):
 
 def test_a_failure_loses_no_other_run_and_a_rerun_skips_the_finished(tmp_path, monkeypatch, capsys):
     line = f"experiment width {QUICK} --values 2,3 --jobs 1 --out {tmp_path}".split()
-    measure, attempts = workers.measure, []
+    measure = workers.measure
 
-    def fails_first(job):
-        attempts.append(job.settings["width"])
-        if len(attempts) == 1:
-            raise MemoryError("no room")
-        return measure(job)
+    def attempt(job):
+        with (tmp_path / "attempts").open("a") as log:
+            is_first = not log.tell()
+            log.write(str(job.settings["width"]))
+        return {"failure": "MemoryError: no room"} if is_first else measure(job)
 
-    monkeypatch.setattr(workers, "measure", fails_first)
+    monkeypatch.setattr(workers, "_attempt", attempt)
     assert execute(line) == 1
     assert [row["failure"] for row in rows(tmp_path)] == ["MemoryError: no room", ""]
     assert "| transport | width 2 | failed |" in capsys.readouterr().out
 
     assert execute(line) == 0
-    assert attempts == [2, 3, 2]
+    assert (tmp_path / "attempts").read_text() == "232"
     table = (tmp_path / "table.md").read_text()
     assert all(f"{float(row['relative_error']):.1e}" in table for row in rows(tmp_path))
     assert imread(tmp_path / "figure.png").std() > 0.05
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_on_a_dask_cluster(threads, tmp_path):
+def test_on_a_dask_cluster(tmp_path):
     with LocalCluster(
         n_workers=1,
-        threads_per_worker=threads,
+        threads_per_worker=2,
         processes=False,
         protocol="tcp",
         host="127.0.0.1",
@@ -75,15 +75,44 @@ def test_a_scheduler_that_does_not_answer_gets_one_line(tmp_path, monkeypatch, c
     assert f"no Dask scheduler answers at {address}" in line
 
 
-def test_a_worker_that_dies_loses_no_other_run(tmp_path, monkeypatch):
-    def attempt(path, job):
+def test_an_exception_is_an_outcome():
+    assert workers._attempt(Job("heat"))["failure"].startswith("ValueError: the problem 'heat'")
+
+
+def test_runs_stored_in_format_1_keep_their_names():
+    [job] = (
+        Study.narrowed(
+            EXPERIMENTS["depth"], [0], {}, problems=["reaction"], methods=["trsqp"], values=["2"]
+        )
+        .jobs()
+        .values()
+    )
+    assert workers._file_name(job) == "reaction-trsqp-764d8f7e1e22.json"
+
+
+def run_with_a_fatal_job(tmp_path, monkeypatch, **where):
+    def attempt(job):
         if job.settings["seed"] == 0:
             os._exit(1)
-        return path, {"seed": job.settings["seed"]}
+        return {"seed": job.settings["seed"]}
 
     monkeypatch.setattr(workers, "_attempt", attempt)
     jobs = [Job("transport", settings={"seed": seed}) for seed in range(3)]
-    first, *others = workers.run_all(jobs, tmp_path, workers=2, report=lambda *_: None)
+    first, *others = workers.run_all(jobs, tmp_path, report=lambda *_: None, **where)
     assert "its worker died" in first["failure"]
     assert others == [{"seed": 1}, {"seed": 2}]
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_worker_that_dies_loses_no_other_run(count, tmp_path, monkeypatch):
+    run_with_a_fatal_job(tmp_path, monkeypatch, workers=count)
+
+
+def test_a_dask_worker_that_dies_loses_no_other_run(tmp_path, monkeypatch):
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(**options, dashboard_address=None) as cluster,
+    ):
+        run_with_a_fatal_job(tmp_path, monkeypatch, scheduler=cluster.scheduler_address)

@@ -22,6 +22,13 @@ def test_a_saved_model_evaluates_at_new_points(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["weights"]
 
 
+def test_a_first_layer_of_sines_is_saved(tmp_path):
+    Model({"x": (-1, 1), "t": (-1, 1)}, ("u", "v"), {}, LAYERS, first_layer="sine").save(
+        tmp_path / "m"
+    )
+    assert Model.load(tmp_path / "m")(x=0.2, t=0.3)[0] == pytest.approx(3 * np.sin(1.3))
+
+
 def write_format(path, version):
     header = {"version": version, "kind": "model", "domain": {"x": [0, 4], "t": [0, 1]}}
     header |= {"fields": ["u", "v"], "unknowns": {"k": 0.25}}

@@ -8,7 +8,9 @@ import pytest
 from trsqp_pinn import PDE, Boundary, Dirichlet, Initial, Neumann, Periodic, Settings, equations
 from trsqp_pinn._backend import use_backend
 from trsqp_pinn._network.formulation import Formulation
-from trsqp_pinn._statement.sampling import collocation, labels
+from trsqp_pinn._network.residuals import Residuals
+from trsqp_pinn._network.residuals import equations as equations_of
+from trsqp_pinn._statement.sampling import collocation, labels, scrambled
 
 SYSTEM = PDE(
     domain={"x": (-1, 2), "x2": (0, 1), "t": (1, 3)},
@@ -35,7 +37,7 @@ def by_differences(model, points):
         h = 1e-3 * np.eye(3)[axes[0]]
         return (d(field, z + h, *axes[1:]) - d(field, z - h, *axes[1:])) / 2e-3
 
-    inside, start, upper, both, ends, lower = points
+    inside, start, upper, both, ends, lower = (sites[:, :3] for sites in points)
     other = ends + np.array([0, 1, 0])
     blocks = [
         [d(0, inside, 0, 0, 1) - 0.7 * d(1, inside), d(1, inside, 2) * np.exp(inside[:, 1])],
@@ -48,13 +50,13 @@ def by_differences(model, points):
     return np.concatenate([np.column_stack(block).ravel() for block in blocks])
 
 
-@pytest.mark.parametrize("name", ["jax", "torch"])
-def test_one_statement_serves_both_backends(name):
+@pytest.mark.parametrize(("name", "first_layer"), [("jax", "sine"), ("torch", "tanh")])
+def test_one_statement_serves_both_backends(name, first_layer):
     pytest.importorskip(name)
     rng = np.random.default_rng(0)
-    points = collocation(SYSTEM, (3, 2, 2), rng)
+    points = collocation(SYSTEM, (3, 2, 2), scrambled(rng))
     with use_backend(name) as backend:
-        settings = Settings(depth=1, width=4, objective="mean")
+        settings = Settings(depth=2, width=4, objective="mean", first_layer=first_layer)
         formulation = Formulation(SYSTEM, settings, backend, labels(SYSTEM, 0, 0, rng), rng)
         problem, x = formulation.problem(points), formulation.x0
         x[:-1] += rng.normal(0, 0.2, x.size - 1)
@@ -68,11 +70,18 @@ def test_one_statement_serves_both_backends(name):
         change = (problem.constraints(x + step) - problem.constraints(x - step)) / 2
         np.testing.assert_allclose(problem.jacobian(x) @ step, change, atol=1e-12)
 
+        # The jets share nothing with the framework's differentiation.
+        variables, values, rows = formulation.variables(x), [], []
+        for equation, sites in zip(equations_of(SYSTEM), points, strict=True):
+            residuals = Residuals(equation, SYSTEM, backend, first_layer, sites.shape[1])
+            values += [*residuals.values(variables, sites).T.ravel()]
+            rows += [*residuals.jacobian(variables, sites).swapaxes(0, 1).reshape(-1, x.size)]
+        np.testing.assert_allclose(values, problem.constraints(x), atol=1e-12)
+        np.testing.assert_allclose(rows, problem.jacobian(x), atol=1e-12)
+
 
 def test_points_lie_where_their_conditions_hold():
-    inside, start, upper, both, ends, lower = collocation(
-        SYSTEM, (50, 6, 4), np.random.default_rng(0)
-    )
+    inside, start, upper, both, ends, lower = collocation(SYSTEM, (50, 6, 4), scrambled(0))
     assert ((inside > [-1, 0, 1]) & (inside < [2, 1, 3])).all()
     assert start[:, 2].tolist() == [1] * 4
     assert (upper[:, 0].tolist(), lower[:, 0].tolist()) == ([2] * 6, [-1] * 6)
@@ -89,7 +98,7 @@ def test_the_papers_network_and_labels():
     with use_backend("jax") as backend:
         formulation = Formulation(pde, settings, backend, data, rng)
         assert formulation.x0.size == 7851
-        problem = formulation.problem(collocation(pde, settings.points, rng))
+        problem = formulation.problem(collocation(pde, settings.points, scrambled(rng)))
         assert problem.constraints(formulation.x0).shape == (12,)
 
 

@@ -1,12 +1,13 @@
 import itertools
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from trsqp_pinn import PDE, Initial, Settings, equations, train
+from trsqp_pinn import PDE, Dirichlet, Initial, Settings, equations, train
 from trsqp_pinn._network.errors import error_gauge
-from trsqp_pinn._training import monitor, stopping
+from trsqp_pinn._training import collocation, monitor, stopping
 
 T = np.linspace(0, 1, 20)
 DECAY = PDE(
@@ -17,6 +18,8 @@ DECAY = PDE(
     solution=lambda t: np.exp(-t),
 )
 TINY = Settings(
+    constraints="exact",
+    first_layer="tanh",
     depth=1,
     width=6,
     points=(2, 0, 1),
@@ -26,41 +29,102 @@ TINY = Settings(
     stage_iterations=20,
     max_iterations=40,
 )
+RELAXED = Settings(depth=1, width=6, points=(20, 0, 1), max_iterations=40, tolerance=1e-13)
+SMALL = Settings(depth=2, width=10, points=(250, 30, 30), max_iterations=60)
 
 
 def flat(training):
     return np.concatenate([layer.ravel() for layer in training.model.layers])
 
 
+@pytest.fixture(scope="module", params=[TINY, RELAXED], ids=["exact", "relaxed"])
+def tiny(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def unbroken():
-    return train(DECAY, TINY)
+def unbroken(tiny):
+    return train(DECAY, tiny)
 
 
 @pytest.mark.parametrize(
     "pde", [equations.burgers(0.2), equations.poisson()], ids=["burgers", "poisson"]
 )
 def test_examples_without_labels(pde):
-    found = train(pde, Settings(depth=2, width=10, points=(250, 30, 30), max_iterations=150))
+    found = train(pde, SMALL)
     assert error_gauge(pde)(found.model) < 3e-3
 
 
-def test_an_unknown_coefficient_is_learned():
-    found = train(
-        equations.inverse_heat(0.3), Settings(labels=200, depth=2, width=12, max_iterations=600)
+@pytest.mark.parametrize("points", [(8, 2, 2), (100, 20, 20), (600, 60, 60)])
+def test_an_unknown_coefficient_is_learned_at_any_number_of_constraints(points):
+    found = train(equations.inverse_heat(0.3), replace(SMALL, labels=100, points=points))
+    assert found.model.unknowns["k"] == pytest.approx(0.3, rel=0.05 if points[0] < 10 else 0.01)
+
+
+def test_the_physics_removes_the_noise_of_few_labels():
+    pde = equations.transport(3)
+    found = train(pde, replace(SMALL, labels=30, noise=0.05))
+    assert error_gauge(pde)(found.model) < 2e-4
+    assert found.history[-1].misfit == pytest.approx(0.05 / 3**0.5, rel=0.3)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e6])
+def test_the_size_of_an_equation_does_not_matter(size):
+    pde = replace(DECAY, observations=None, equation=lambda p: size * (p.u_t + p.u))
+    assert error_gauge(pde)(train(pde, replace(RELAXED, tolerance=1e-5)).model) < 1e-5
+
+
+def test_a_pde_that_holds_only_at_its_own_points_is_no_success():
+    pde = replace(DECAY, observations={"t": [0.5], "u": [2.0]})
+    found = train(pde, replace(TINY, max_iterations=500))
+    assert found.history[-1].violation < 1e-6
+    assert found.status == "overfitted" and found.residual > 0.1
+
+
+def test_data_that_the_pde_does_not_explain_are_no_success():
+    pde = replace(DECAY, observations={"t": T, "u": 1 + T})
+    found = train(pde, replace(RELAXED, tolerance=1e-4, max_iterations=2000))
+    assert found.status == "poor fit"
+
+
+def test_an_equation_that_is_not_finite_ends_the_training():
+    pde = PDE(
+        domain={"x": (-1, 1)}, equation=lambda p: p.u_x - p.xp.log(p.x), conditions=[Dirichlet("x")]
     )
-    assert found.model.unknowns["k"] == pytest.approx(0.3, rel=0.02)
+    assert train(pde, RELAXED).status == "non finite"
 
 
-def test_a_system_ends_when_fresh_points_meet_the_tolerance():
+def test_points_gather_where_the_residual_is_large():
+    residuals = np.where(np.arange(3000) % 100 == 0, 1e4, 1.0)[None]
+    chosen = collocation._choose(residuals, 1000, np.random.default_rng(0))
+    assert len(set(chosen)) == 1000 and set(chosen) >= {*range(500), *range(0, 3000, 100)}
+
+
+def test_a_checkpoint_of_format_1_keeps_the_defaults_of_then(tmp_path):
+    begun = Settings(constraints="exact", first_layer="tanh", depth=3, width=20, warm_up=1000)
+    train(DECAY, replace(begun, time_limit=1e-3), checkpoint=tmp_path)
+    arrays = dict(np.load(tmp_path / "progress.npz"))
+    header = json.loads(str(arrays["header"])) | {"version": 1}
+    del header["identity"]["constraints"], header["identity"]["first_layer"]
+    np.savez(tmp_path / "progress.npz", **arrays | {"header": json.dumps(header)})
+    for _ in range(2):  # the first writes it again, in today's format
+        model = train(DECAY, Settings(time_limit=1e-3), checkpoint=tmp_path).model
+        assert (model.first_layer, model.layers[2].shape) == ("tanh", (20, 20))
+
+
+@pytest.mark.parametrize("constraints", ["relaxed", "exact"])
+def test_a_system_ends_when_fresh_points_meet_the_tolerance(constraints):
     rotation = PDE(
         domain={"t": (0, 2)},
         fields=["u", "v"],
         equation=lambda p: (p.u_t - p.v, p.v_t + p.u),
         conditions=[Initial((0.0, 1.0))],
     )
-    found = train(rotation, Settings(depth=1, width=8, points=(30, 0, 1), tolerance=1e-4))
-    assert found.status == "success"
+    found = train(
+        rotation,
+        Settings(depth=1, width=8, points=(30, 0, 1), tolerance=1e-4, constraints=constraints),
+    )
+    assert found.status == "success" and found.residual <= 1e-4
     np.testing.assert_allclose(found.model(t=2 * T), [np.sin(2 * T), np.cos(2 * T)], atol=2e-4)
 
 
@@ -73,20 +137,20 @@ def test_each_baseline_fits(method):
     assert phases == ({"training"} if method == "data" else {"pretraining", "warm-up", "training"})
 
 
-def test_torch_takes_the_same_steps(unbroken):
+def test_torch_takes_the_same_steps(tiny, unbroken):
     pytest.importorskip("torch")
-    found = train(DECAY, replace(TINY, backend="torch"))
+    found = train(DECAY, replace(tiny, backend="torch"))
     np.testing.assert_allclose(found.model(t=T), unbroken.model(t=T), atol=1e-3)
     assert found.history[-1].error < 5e-3
 
 
-def test_the_solution_steers_nothing(unbroken):
-    misled = train(replace(DECAY, solution=lambda t: 5 + t), TINY)
+def test_the_solution_steers_nothing(tiny, unbroken):
+    misled = train(replace(DECAY, solution=lambda t: 5 + t), tiny)
     assert misled.history[-1].error > 0.5
     np.testing.assert_array_equal(flat(misled), flat(unbroken))
 
 
-def test_a_resumed_training_equals_an_unbroken_one(unbroken, tmp_path, monkeypatch):
+def test_a_resumed_training_equals_an_unbroken_one(tiny, unbroken, tmp_path, monkeypatch):
     monkeypatch.setattr(monitor, "REPORT_SECONDS", 0)
     monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0)
 
@@ -95,11 +159,11 @@ def test_a_resumed_training_equals_an_unbroken_one(unbroken, tmp_path, monkeypat
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        train(DECAY, TINY, checkpoint=tmp_path, callback=interrupt)
+        train(DECAY, tiny, checkpoint=tmp_path, callback=interrupt)
     with pytest.raises(ValueError, match="another width"):
-        train(DECAY, replace(TINY, width=7), checkpoint=tmp_path)
+        train(DECAY, replace(tiny, width=7), checkpoint=tmp_path)
     seen = []
-    resumed = train(DECAY, TINY, checkpoint=tmp_path, callback=seen.append)
+    resumed = train(DECAY, tiny, checkpoint=tmp_path, callback=seen.append)
     assert (seen[0].phase, seen[0].iterations, resumed.iterations) == ("training", 17, 40)
     np.testing.assert_array_equal(flat(resumed), flat(unbroken))
     assert all(a.seconds <= b.seconds for a, b in itertools.pairwise(resumed.history))

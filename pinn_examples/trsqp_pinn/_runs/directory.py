@@ -98,6 +98,7 @@ def _claim(out: Path, description: dict[str, Any], overwrite: bool) -> None:
     elif is_resumable(out):
         if changes := _changes(read_json(marker), description):
             raise FileExistsError(f"{out} holds an unfinished run with {changes}; {cure}")
+        return  # the marker stays as the run began
     elif present := [name for name in RESULTS if (out / name).exists()]:
         raise FileExistsError(f"{out} already has {present[0]}; {cure}")
     checkpoint.mkdir(exist_ok=True)
@@ -105,8 +106,15 @@ def _claim(out: Path, description: dict[str, Any], overwrite: bool) -> None:
 
 
 def _changes(earlier: dict[str, Any], now: dict[str, Any]) -> str:
+    added = {"constraints": "exact", "first_layer": "tanh"}  # since format 1
     before, after = (
-        {"problem": d["problem"], "source": d["source"], **d["coefficients"], **d["settings"]}
+        {
+            "problem": d["problem"],
+            "source": d["source"],
+            **d["coefficients"],
+            **added,
+            **d["settings"],
+        }
         for d in (earlier, now)
     )
     changed = [name for name in before if name not in LIMITS and before[name] != after.get(name)]

@@ -1,6 +1,6 @@
 """Initial and boundary conditions.
 
-Each holds on the faces across one axis. In a `Shape`, `axis` may instead name a part of its boundary.
+Each holds on the faces across one axis. In a `Shape`, `axis` may name a part of its boundary.
 """
 
 from abc import ABC, abstractmethod

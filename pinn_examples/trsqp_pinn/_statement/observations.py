@@ -23,7 +23,8 @@ MARGIN = 1e-3  # of an axis: rounding may put a point this far outside
 UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 NUMBERS = {
     point: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{point}]\d*)?|[{point}]\d+)(e[+-]?\d+)?"
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)"
+        rf"([{point}]\d*)?|[{point}]\d+)(e[+-]?\d+)?"
     )
     for point, group in (".,", ",.")
 }

@@ -19,6 +19,7 @@ CANDIDATES = 3  # looked at, for each point that is used
 PROBES = 64  # points at which the fields' own sensitivity is taken
 CAUSAL = 0.0
 BOUNDARY = 1.0
+EVEN = 0.5
 
 
 class Block(NamedTuple):
@@ -105,7 +106,7 @@ def _interleaved(sites: np.ndarray) -> np.ndarray:
 def _choose(residuals: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Half are the first candidates, which are evenly spread. The others are drawn without
     replacement, in proportion to their residuals."""
-    even, sizes = (count + 1) // 2, abs(residuals)
+    even, sizes = int(count * EVEN + 0.5), abs(residuals)
     with np.errstate(all="ignore"):
         shares = np.nan_to_num(sizes / sizes.mean(axis=1, keepdims=True)).sum(axis=0)[even:]
         order = np.argsort(rng.exponential(size=len(shares)) / shares)

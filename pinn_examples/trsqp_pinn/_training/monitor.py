@@ -16,7 +16,7 @@ from trsqp_pinn._settings import LIMITS, Settings, is_relaxed
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._statement.sampling import Labels
 from trsqp_pinn._training import stopping
-from trsqp_pinn._training.progress import PROGRESS_FILE, TRAINING, Progress, Record
+from trsqp_pinn._training.progress import PROGRESS_FILE, TRAINING, Progress, Record, stored_identity
 
 REPORT_SECONDS = 0.5
 CHECKPOINT_SECONDS = 2.0
@@ -43,8 +43,9 @@ class Monitor:
         self.progress = Progress(formulation.x0)
         if directory is not None:
             directory.mkdir(parents=True, exist_ok=True)
-            if (directory / PROGRESS_FILE).exists():
+            if (stored := stored_identity(directory)) is not None:
                 self.progress = Progress.load(directory / PROGRESS_FILE, self._identity)
+                self._identity = stored  # one of format 1 must go on saying so
         self._origin = started - self.progress.seconds
         self._reported = self._saved = -math.inf
         self._state: trsqp.State | None = None

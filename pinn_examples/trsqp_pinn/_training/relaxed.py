@@ -89,7 +89,7 @@ class Relaxed:
         return self._progress.misfit <= bar
 
     def _weigh_data(self, violation: float, misfit: float) -> None:
-        """The data lead the network to the right solution, and the physics then removes their noise.
+        """The data lead the network to the right solution, and the physics removes their noise.
 
         So each is trusted in inverse proportion to its own size: as the violation falls to the
         tolerance and the misfit stays at the noise, the data's weight falls with it.

@@ -11,7 +11,7 @@ MESSAGES = {
     Status.ITERATION_LIMIT: "Reached the limit on iterations",
     Status.CALLBACK: "Stopped by the callback",
     Status.INFEASIBLE: "No point nearby meets the tolerance; raise it, or try another start",
-    Status.STALLED: "No step makes measurable progress; check the Jacobians, or raise the tolerance",
+    Status.STALLED: "No step makes progress; check the Jacobians, or raise the tolerance",
     Status.NON_FINITE: "A function or a Jacobian is not finite at this point",
 }
 
