@@ -36,6 +36,7 @@ class Options:
         corrections: Most second-order corrections of one step.
         rules: "paper" is Algorithm 3 of Cheng and Na (2024); see `Options.paper`.
         verbose: Print a line for each iteration.
+        progress: Show one line on stderr, once the solve has lasted two seconds.
     """
 
     hessian: Literal["auto", "exact", "sr1", "bfgs", "identity"] = "auto"
@@ -49,6 +50,7 @@ class Options:
     corrections: int = 3
     rules: Literal["adaptive", "paper"] = "adaptive"
     verbose: bool = False
+    progress: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("hessian", HESSIANS), ("rules", RULES)):

@@ -3,13 +3,13 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array
+from trsqp._arrays import Array, max_norm, to_host
 from trsqp._driver import course
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.landing import landed
@@ -24,7 +24,8 @@ from trsqp._problem.evaluator import Counts, Evaluator, require_methods
 from trsqp._problem.optimality import Residuals
 from trsqp._problem.protocol import Problem
 from trsqp._results import checkpoint
-from trsqp._results.record import HEADER, History, Iteration, table_row
+from trsqp._results.display import Display
+from trsqp._results.record import History, Iteration
 from trsqp._results.result import Result, result_of
 from trsqp._results.state import State
 from trsqp._status import Status
@@ -33,6 +34,8 @@ Callback = Callable[[State], object]
 
 DEFAULTS = Options()
 INTERRUPTIONS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.CALLBACK)
+REFINEMENTS = 12  # most steps after a success
+FRUITLESS = 3  # of those in a row that do not halve the error
 
 
 def solve(
@@ -53,6 +56,9 @@ def solve(
             True or raises `StopIteration`.
         warm_start: The result of a similar problem, whose curvature and duals are reused.
             `x0` is then usually its `x`.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C, with the last iteration as its `state` and `result`.
     """
     solver = Solver(problem, options=options)
     return solver.run(solver.init(x0, warm_start=warm_start), callback=callback)
@@ -109,24 +115,65 @@ class Solver:
         return Method(evaluator, self._options, setting)
 
     def run(self, state: State, *, callback: Callback | None = None) -> Result:
-        """Step until the solve ends."""
+        """Step until the solve ends.
+
+        Raises:
+            KeyboardInterrupt: On Ctrl-C, with the last iteration as its `state` and `result`.
+        """
         return self.result(self._finish(state, callback))
 
-    def _finish(self, state: State, callback: Callback | None) -> State:
+    def _finish(self, state: State, callback: Callback | None, aim: float | None = None) -> State:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback is {callback!r}; it must be a function, or None")
-        verbose, state = self._options.verbose, self._limited(state)
-        if verbose:
-            print(HEADER, table_row(state.record), sep="\n")
-        while state.status is None:
-            state = self.step(state)
-            if verbose:
-                print(table_row(state.record))
-            if callback is not None and _asks_to_stop(callback, state) and state.status is None:
-                state = replace(state, status=Status.CALLBACK)
-        if verbose:
+        state = self._limited(state)
+        try:
+            with Display(self._options, state.record) as display:
+                for state in self._path(state, aim):  # noqa: B020
+                    display.show(state.record)
+                    if callback is not None and _asks_to_stop(callback, state):
+                        state = state if state.status else replace(state, status=Status.CALLBACK)
+                        break
+        except KeyboardInterrupt as interrupt:
+            _attach(interrupt, state, self.result(state))
+            raise
+        if self._options.verbose:
             print(self.result(state).message)
         return state
+
+    def _path(self, state: State, aim: float | None) -> Iterator[State]:
+        while state.status is None:
+            yield (state := self.step(state))
+        if aim is not None and state.status is Status.SUCCESS:
+            yield from self._refinements(state, aim)
+
+    def _refinements(self, solved: State, aim: float) -> list[State]:
+        """Further steps, towards absolute residuals of `aim`. They never cost the success."""
+        if max(solved.optimality, solved.constr_violation) <= aim:
+            return []
+        steepest = max(1.0, max_norm(self.result(solved).gradient))
+        tighter = replace(self._options, optimality_tol=aim / steepest, feasibility_tol=aim)
+        solver, path, best = Solver(self._problem, options=tighter), [solved], 0
+        while len(path) <= min(REFINEMENTS, best + FRUITLESS):
+            if (state := solver.step(path[-1])).nit == path[-1].nit:
+                break
+            path.append(state)
+            gain = _error(state._iterate.model.kkt) < _error(path[best]._iterate.model.kkt) / 2
+            if (gain or state.status is Status.SUCCESS) and self._passes(state):
+                best = len(path) - 1
+        if not best:
+            return []
+        last = self._concluded(path[best])
+        is_better = _error(last._answer) < _error(solved._answer)
+        return [*path[1:best], last] if is_better else []
+
+    def _concluded(self, state: State) -> State:
+        """As a success. The state passes the test, but was made under other options."""
+        method = self._method(state._iterate.model.setting, state._counts)
+        with np.errstate(all="ignore"):
+            answer = landed(method, state._iterate)
+            record = replace(state.record, **_figures(answer))
+        history, counts = History(record, state._history.earlier), method.evaluator.counts
+        return State(Status.SUCCESS, state._iterate, history, counts, answer, self._options)
 
     def result(self, state: State) -> Result:
         """The result at any state. One that is still running counts as stopped by the caller."""
@@ -147,15 +194,9 @@ class Solver:
 
     def _limited(self, state: State) -> State:
         """The state under this solver's options, which may differ from those it was made under."""
-        options, model, status = self._options, state._iterate.model, state.status
-
-        def passes() -> bool:
-            verdict = state._iterate.verdict(Tolerances.of(options, model.weights))
-            with np.errstate(all="ignore"):
-                return verdict.passes and not model.point.is_rough
-
+        options, status = self._options, state.status
         is_void = status is Status.SUCCESS and (
-            state._is_unpolished or not (state._judged_by is options or passes())
+            state._is_unpolished or not (state._judged_by is options or self._passes(state))
         )
         if not (status is None or status in INTERRUPTIONS or is_void):
             return state
@@ -164,11 +205,17 @@ class Solver:
             status = Status.ITERATION_LIMIT
         elif state.record.seconds >= (options.max_seconds or math.inf):
             status = Status.TIME_LIMIT
-        if is_unpolished := status is not None and passes():
+        if is_unpolished := status is not None and self._passes(state):
             status = Status.SUCCESS
         if status is state.status:
             return state
         return replace(state, status=status, _is_unpolished=is_unpolished)
+
+    def _passes(self, state: State) -> bool:
+        model = state._iterate.model
+        verdict = state._iterate.verdict(Tolerances.of(self._options, model.weights))
+        with np.errstate(all="ignore"):
+            return verdict.passes and not model.point.is_rough
 
 
 def _experience(warm_start: Any) -> Experience | None:
@@ -189,6 +236,30 @@ def _asks_to_stop(callback: Callback, state: State) -> bool:
     return is_boolean and bool(answer)
 
 
+def _attach(interrupt: KeyboardInterrupt, state: State, result: Result) -> None:
+    """The interrupt goes on, so that it also ends a loop of solves."""
+    vars(interrupt).update(state=state, result=result)
+    x = np.array2string(to_host(result.x), separator=", ", precision=12, threshold=50)
+    interrupt.add_note(
+        f"trsqp had reached fun = {result.fun:.10g} after {result.nit} iterations, at x = {x}.\n"
+        "This exception's `result` has the rest; at a prompt, that is sys.last_value.result."
+    )
+
+
+def _error(kkt: Residuals) -> float:
+    """Unlike `optimality`, it has no floor at the error of finite differences."""
+    with np.errstate(all="ignore"):
+        return max(kkt.error, kkt.violation)
+
+
+def _figures(answer: Residuals) -> dict[str, Any]:
+    return {
+        "fun": answer.point.f,
+        "optimality": answer.optimality,
+        "constr_violation": answer.violation,
+    }
+
+
 def _answer(method: Method, iterate: Iterate, status: Status | None) -> Residuals:
     return landed(method, iterate) if status is Status.SUCCESS else iterate.model.kkt
 
@@ -199,9 +270,7 @@ def _record(
     model, length = iterate.model, answer.point.units.length
     return Iteration(
         nit=nit,
-        fun=answer.point.f,
-        optimality=answer.optimality,
-        constr_violation=answer.violation,
+        **_figures(answer),
         radius=length * iterate.region.radius,
         step_length=length * outcome.attempt.step.length if outcome else 0.0,
         ratio=outcome.attempt.ratio if outcome else 1.0,

@@ -58,7 +58,7 @@ CASES = {
     "callback is 3": lambda: solve(Sphere(), X0, callback=3),
     "pass an earlier trsqp.Result": lambda: solve(Sphere(), X0, warm_start=X0),
     "warm_start has": lambda: solve(Sphere(), X0, warm_start=solve(Sphere(2), [1, 1])),
-    "method='SLSQP'": lambda: minimize_with(method="SLSQP"),
+    "method='Powell'": lambda: minimize_with(method="Powell"),
     "jac of the objective is '5-point'": lambda: minimize_with(jac="5-point"),
     "must return (value, gradient)": lambda: minimize_with(jac=True),
     "constraints[0] has type 'equal'": lambda: minimize_with(

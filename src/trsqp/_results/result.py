@@ -1,6 +1,8 @@
 """What a solve returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from trsqp._driver.start import Experience
 from trsqp._driver.verdict import Tolerances
 from trsqp._problem.evaluator import lend
 from trsqp._results.message import message
+from trsqp._results.plot import plot
 from trsqp._results.record import Iteration
 from trsqp._results.state import State
 from trsqp._status import Status
@@ -55,6 +58,17 @@ class Result:
     def success(self) -> bool:
         """Whether the KKT test passed on the problem as stated."""
         return self.status is Status.SUCCESS
+
+    def plot(self, axes: Sequence[Any] | None = None) -> Any:
+        """Draw the objective and the residuals of each iteration. It needs Matplotlib.
+
+        Args:
+            axes: Two axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The figure.
+        """
+        return plot(self.history, axes)
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:

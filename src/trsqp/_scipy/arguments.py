@@ -23,7 +23,7 @@ REMEMBERED = 4  # gradients: the step that is taken need not be the last one tri
 
 
 def read_bounds(bounds: Any, x: Vector) -> Limits:
-    if bounds is None:
+    if bounds is None or (isinstance(bounds, tuple | list) and not bounds):
         bounds = None, None
     elif not isinstance(bounds, Bounds):
         pairs = list(bounds)
@@ -75,6 +75,9 @@ class Reader:
     def _constraint(self, name: str, given: Any) -> Term:
         if isinstance(given, Mapping):
             return self._from_dict(name, given)
+        if isinstance(given, Bounds):  # differential_evolution takes it as a constraint
+            identity = sparse.eye_array(self.x.size, format="csr")
+            given = LinearConstraint(identity, given.lb, given.ub, given.keep_feasible)
         if not isinstance(given, LinearConstraint | NonlinearConstraint):
             raise TypeError(
                 f"{name} is {given!r}; it must be a LinearConstraint, a NonlinearConstraint or a "

@@ -47,6 +47,7 @@ class Differences:
     relative_step: Any = None
     pattern: sparse.csc_array | None = None
     map: Callable[[Function, Iterable[Vector]], Iterable[Any]] = in_turn
+    least_step: Any = 0.0
 
     def is_rough(self, precise: bool) -> bool:
         return self.scheme == "2-point" and not precise
@@ -64,7 +65,7 @@ class Differences:
             return self._matrix(self._quotients(function, x, 1j * step, 0 * value), x), 0 * noise
         entries, bends = self._defined_entries(function, x, value, step, rough)
         for _ in range(0 if bends is None or self.relative_step is not None else RETRIES):
-            shorter = self._suited(step, bends, request, x)
+            shorter = np.maximum(self._suited(step, bends, request, x), self.least_step)
             if not (is_long := TOO_LONG * shorter < step).any():
                 break
             step = np.where(is_long, shorter, step)
@@ -85,7 +86,7 @@ class Differences:
         if self.relative_step is not None:
             given = np.abs(self.relative_step) * np.maximum(abs(x), NEAR_ZERO * lengths)
             step = np.where((x != 0) & (x + given != x), given, step)
-        return np.minimum(step, (self.upper - self.lower) / 2)
+        return np.minimum(np.maximum(step, self.least_step), (self.upper - self.lower) / 2)
 
     def _suited(self, step: Vector, bends: np.ndarray, request: Request, x: Vector) -> Vector:
         """Shorter steps, for variables in which a value bends by far more than its usual change."""

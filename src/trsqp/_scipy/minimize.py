@@ -1,9 +1,10 @@
-"""`minimize`, with the arguments and the result of SciPy's trust-constr."""
+"""`minimize`, with the arguments and the result of SciPy's trust-constr and SLSQP."""
 
 import inspect
 import multiprocessing
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,9 @@ from trsqp._problem.derivative_check import check_derivatives
 from trsqp._results.state import State
 from trsqp._scipy.arguments import Reader, read_bounds
 from trsqp._scipy.differences import Differences, in_turn
-from trsqp._scipy.options import read_options
+from trsqp._scipy.options import Settings, read_options
 from trsqp._scipy.problem import ScipyProblem
-from trsqp._scipy.result import report
+from trsqp._scipy.result import as_slsqp, as_trust_constr
 from trsqp._solver import Callback, Solver
 
 
@@ -26,7 +27,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
-    *,
+    method: Any = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Callable[..., Any] | None = None,
@@ -35,34 +36,41 @@ def minimize(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Any = None,
-    method: Any = None,
 ) -> OptimizeResult:
-    """Minimise `fun(x, *args)`, as `scipy.optimize.minimize(method="trust-constr")` does.
+    """Minimise `fun(x, *args)`, as `scipy.optimize.minimize` does.
 
     Args:
         fun, x0, args: The objective, the start, and the objective's further arguments.
+        method: "SLSQP" or "trust-constr": whose options, callback and result the script expects.
+            The solver is the same. By default trust-constr's, unless an option is SLSQP's alone.
         jac: A function, True if `fun` returns (value, gradient), or a finite-difference scheme.
         hess, hessp: A function, a finite-difference scheme, `SR1()` or `BFGS()`; or products.
         bounds: `Bounds`, or a pair (lower, upper) for each variable, with None for no limit.
         constraints: A dict, `LinearConstraint` or `NonlinearConstraint`, or a list of them.
-        tol: The optimality and the feasibility tolerance.
+        tol: As the option `gtol`, or for SLSQP `ftol`.
         callback: `callback(intermediate_result)` or `callback(x, state)`. To stop the solve, it
             returns True or raises `StopIteration`.
-        options: A dict of trust-constr's options and the fields of `Options`, or an `Options`.
-        method: "trust-constr", so that a call to SciPy needs no other change than its module.
+        options: A dict of SciPy's options and the fields of `Options`, or an `Options`.
 
     Returns:
-        trust-constr's fields, with a `Status` as `status`, and `history` as in `Result`.
+        That method's fields, with `history` and `plot()` as in `Result`.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C, with the last iteration as its `result`.
     """
-    if str(method).lower() not in ("none", "trust-constr", "trsqp") and method is not scipy_method:
-        raise ValueError(f"method={method!r} is another solver's; leave the argument out")
-    settings, x = read_options(options, tol, hess), as_start(x0)
+    settings, x = read_options(options, _read_method(method), tol, hess), as_start(x0)
     like = x if is_jax_array(x) or is_torch_array(x) else None
     x = to_host(x).astype(float) if like is None else to_host(x)
     limits = read_bounds(bounds, x)
     with _mapper(settings.workers) as mapper:
-        step = settings.finite_diff_rel_step
-        differences = Differences("2-point", limits.lower, limits.upper, step, map=mapper)
+        differences = Differences(
+            "2-point",
+            limits.lower,
+            limits.upper,
+            settings.finite_diff_rel_step,
+            map=mapper,
+            least_step=_for_each("eps", settings.least_step, x),
+        )
         reader = Reader(x, like, differences)
         cost = reader.objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
         problem = ScipyProblem(
@@ -70,17 +78,34 @@ def minimize(
         )
         if settings.check_derivatives:
             _require_right_derivatives(problem, x)
+        return _solve(problem, x, settings, callback, has_bounds=bounds is not None)
 
-        def describe(state: State) -> OptimizeResult:
-            return report(state, problem, has_bounds=bounds is not None)
 
-        solver = Solver(problem, options=settings.options)
-        state = solver._finish(solver.init(x), _observer(callback, describe))
-    result, described = solver.result(state), describe(state)
-    described.update(success=result.success, message=result.message, history=result.history)
+def _solve(
+    problem: ScipyProblem, x: np.ndarray, settings: Settings, callback: Any, has_bounds: bool
+) -> OptimizeResult:
+    def describe(state: State) -> OptimizeResult:
+        if settings.is_slsqp:
+            return as_slsqp(state, problem)
+        return as_trust_constr(state, problem, has_bounds)
+
+    def conclude(state: State) -> OptimizeResult:
+        result = solver.result(state)
+        described = describe(replace(state, status=result.status))
+        described.update(success=result.success, message=result.message, history=result.history)
+        return described
+
+    solver = Solver(problem, options=settings.options)
+    start, observer = solver.init(x), _observer(callback, describe, settings.is_slsqp)
+    try:
+        result = conclude(solver._finish(start, observer, settings.aim))
+    except KeyboardInterrupt as interrupt:
+        if (state := vars(interrupt).pop("state", None)) is not None:
+            vars(interrupt)["result"] = conclude(state)
+        raise
     if settings.prints_message:
         print(result.message)
-    return described
+    return result
 
 
 def scipy_method(
@@ -90,6 +115,26 @@ def scipy_method(
     named = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
     arguments = {name: keywords.pop(name) for name in named if name in keywords}
     return minimize(fun, x0, args, **arguments, options=keywords)
+
+
+# shgo takes every method for a string, and looks up under this name what a function can be given.
+vars(scipy_method)["lower"] = lambda: "_custom"
+
+
+def _read_method(method: Any) -> str | None:
+    if (name := str(method).lower()) in ("slsqp", "trust-constr"):
+        return name
+    if name in ("none", "trsqp") or method is scipy_method:
+        return None
+    raise ValueError(
+        f"method={method!r} is another solver's; give 'SLSQP' or 'trust-constr', or leave it out"
+    )
+
+
+def _for_each(name: str, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    if values.size not in (1, x.size):
+        raise ValueError(f"{name} has {values.size} entries; give one, or one for each of {x.size}")
+    return np.broadcast_to(values, x.shape)
 
 
 @contextmanager
@@ -108,14 +153,22 @@ def _require_right_derivatives(problem: ScipyProblem, x: np.ndarray) -> None:
         raise ValueError(f"the derivatives are wrong:\n{check}")
 
 
-def _observer(callback: Any, describe: Callable[[State], OptimizeResult]) -> Callback | None:
+def _observer(
+    callback: Any, describe: Callable[[State], OptimizeResult], is_slsqp: bool
+) -> Callback | None:
     if not callable(callback):
         return callback
-    try:
+    wants_result = takes_state = False
+    with suppress(TypeError, ValueError):  # if it has no signature, or takes x alone
         signature = inspect.signature(callback)
-        if set(signature.parameters) == {"intermediate_result"}:
-            return lambda state: callback(intermediate_result=describe(state))
-        signature.bind("x", "state")
-    except (TypeError, ValueError):  # it takes x alone, as with SciPy's other methods
-        return lambda state: callback(state.x)
-    return lambda state: callback(state.x, describe(state))
+        wants_result = set(signature.parameters) == {"intermediate_result"}
+        takes_state = not is_slsqp and bool(signature.bind("x", "state"))
+
+    def observe(state: State) -> object:
+        if wants_result:
+            answer = callback(intermediate_result=describe(state))
+        else:
+            answer = callback(state.x, describe(state)) if takes_state else callback(state.x)
+        return None if is_slsqp else answer  # only StopIteration stops SLSQP
+
+    return observe

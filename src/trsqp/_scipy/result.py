@@ -1,4 +1,7 @@
-"""A state as trust-constr would report it."""
+"""A state as trust-constr or SLSQP would report it."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -7,12 +10,61 @@ from scipy.optimize import OptimizeResult
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.units import Units
+from trsqp._results.plot import plot
 from trsqp._results.state import State
 from trsqp._rules import CENTRED
 from trsqp._scipy.problem import ScipyProblem
+from trsqp._status import Status
+
+EXIT_MODES = {
+    None: 1,  # still running
+    Status.SUCCESS: 0,
+    Status.INFEASIBLE: 4,
+    Status.UNBOUNDED: 8,
+    Status.STALLED: 8,
+    Status.NON_FINITE: 8,
+    Status.ITERATION_LIMIT: 9,
+    Status.TIME_LIMIT: 9,
+    Status.CALLBACK: 99,
+}
 
 
-def report(state: State, problem: ScipyProblem, has_bounds: bool) -> OptimizeResult:
+class Report(OptimizeResult):
+    def plot(self, axes: Sequence[Any] | None = None) -> Any:
+        """As `Result.plot`."""
+        return plot(self.get("history", ()), axes)
+
+
+def as_slsqp(state: State, problem: ScipyProblem) -> Report:
+    point = state._answer.point
+    return Report(
+        x=state.x,
+        fun=state.fun,
+        jac=point.gradient / point.units.scale,
+        nit=state.nit,
+        nfev=problem.cost.function.count,
+        njev=problem.cost.jacobians,
+        status=EXIT_MODES[state.status],
+        multipliers=_multipliers(state, problem),
+        optimality=state.optimality,
+        constr_violation=state.constr_violation,
+    )
+
+
+def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
+    """SLSQP's: the equalities', then each constraint's lower and upper sides as c(x) ≥ 0."""
+    y, limits = state.multipliers, state._iterate.model.setting.stated_rows
+    is_equality = limits.lower == limits.upper
+    has_lower, has_upper = (np.isfinite(side) & ~is_equality for side in (limits.lower, limits.upper))
+    sides = [
+        np.maximum(sign * y[rows][is_limited[rows]], 0.0)
+        for rows in problem.rows()
+        for sign, is_limited in ((-1, has_lower), (1, has_upper))
+    ]
+    return np.concatenate([-y[is_equality], *sides])
+
+
+def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Report:
     """Lists have an item for each constraint, and then one for the bounds if they were given."""
     model, record, terms, rows = state._iterate.model, state.record, problem.terms, problem.rows()
     kkt = state._answer
@@ -33,7 +85,7 @@ def report(state: State, problem: ScipyProblem, has_bounds: bool) -> OptimizeRes
         lists = {
             name: [*items, item] for (name, items), item in zip(lists.items(), last, strict=True)
         }
-    result = OptimizeResult(
+    result = Report(
         x=state.x,
         fun=record.fun,
         grad=point.gradient.copy(),
@@ -52,6 +104,7 @@ def report(state: State, problem: ScipyProblem, has_bounds: bool) -> OptimizeRes
         execution_time=record.seconds,
         method="equality_constrained_sqp",
         status=state.status,
+        multipliers=_multipliers(state, problem),
         **lists,
     )
     if model.setting.has_inequalities:
