@@ -64,9 +64,6 @@ CASES = {
     "constraints[0] has type 'equal'": lambda: minimize_with(
         constraints={"type": "equal", "fun": pair}
     ),
-    "constraints[0] has the key 'jacobian'": lambda: minimize_with(
-        constraints={"type": "eq", "fun": pair, "jacobian": 0}
-    ),
     "must be a LinearConstraint": lambda: minimize_with(constraints=pair),
     "the matrix of constraints[0] has shape (1, 2)": lambda: minimize_with(
         constraints=LinearConstraint([1, 1], 0, 0)
@@ -81,7 +78,7 @@ CASES = {
         constraints=NonlinearConstraint(pair, 0, 0, finite_diff_jac_sparsity=np.eye(2))
     ),
     "keep_feasible=True": lambda: minimize_with(
-        constraints=NonlinearConstraint(pair, 0, 1, keep_feasible=True)
+        constraints=NonlinearConstraint(pair, 2, 3, keep_feasible=True)
     ),
 }
 

@@ -83,15 +83,10 @@ class Reader:
                 f"{name} is {given!r}; it must be a LinearConstraint, a NonlinearConstraint or a "
                 "dict such as {'type': 'eq', 'fun': c}"
             )
-        if np.any(given.keep_feasible & np.not_equal(given.lb, given.ub)):
-            raise ValueError(
-                f"{name} has keep_feasible=True, but only bounds are kept at every evaluation. "
-                "State it as a bound, on a new variable if need be, or drop keep_feasible and "
-                "return nan where your functions are undefined."
-            )
+        keeps = _kept_rows(name, given)
         if isinstance(given, LinearConstraint):
             a = as_matrix(f"the matrix of {name}", given.A, (given.A.shape[0], self.x.size), self.x)
-            return Term(name, Call(a.__matmul__), a, None, given.lb, given.ub)
+            return Term(name, Call(a.__matmul__), a, None, given.lb, given.ub, keeps=keeps)
         differences = self.differences
         if given.finite_diff_rel_step is not None:
             differences = replace(differences, relative_step=given.finite_diff_rel_step)
@@ -100,7 +95,7 @@ class Reader:
             differences = replace(differences, pattern=sparse.csc_array(pattern != 0))
         call = self._call(f"the fun of {name}", given.fun, ())
         derivative = self._derivative(name, given.jac, (), differences)
-        term = Term(name, call, derivative, None, given.lb, given.ub)
+        term = Term(name, call, derivative, None, given.lb, given.ub, keeps=keeps)
         if callable(given.hess):
             term.hessian = self._call("hess", given.hess, ())
         else:
@@ -158,6 +153,17 @@ class Reader:
         return term.differenced_hessian(self.differences) if is_exact else None
 
 
+def _kept_rows(name: str, given: LinearConstraint | NonlinearConstraint) -> Any:
+    """False if there are none. As in SciPy, an equality is never kept."""
+    if not np.any(given.keep_feasible):
+        return False
+    try:
+        keeps = np.logical_and(given.keep_feasible, np.not_equal(given.lb, given.ub))
+    except ValueError:
+        raise ValueError(f"keep_feasible, lb and ub of {name} differ in length") from None
+    return keeps if keeps.any() else False
+
+
 def _dict_arguments(function: Any, args: Any, x: Vector) -> tuple[Any, ...]:
     """SciPy unpacks an array too. It is one argument only for a function that takes it so."""
     if isinstance(args, tuple | list):
@@ -178,19 +184,24 @@ class ValueWithGradient:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._gradients: dict[bytes, Vector] = {}
+        self._known: dict[bytes, tuple[Any, Vector]] = {}
+        self._current: bytes | None = None  # the solver's point, to which it returns from probes
 
     def __call__(self, x: Array, *args: Any) -> Any:
-        point = np.array(to_host(x))
-        both = self._function(x, *args)
-        if not (isinstance(both, tuple | list) and len(both) == 2):
-            raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
-        self._gradients[point.tobytes()] = as_vector("the gradient", both[1], point.size, point)
-        if len(self._gradients) > REMEMBERED:
-            del self._gradients[next(iter(self._gradients))]
-        return both[0]
+        return self._both(x, args)[0]
 
     def gradient(self, x: Array, *args: Any) -> Vector:
-        if (key := to_host(x).tobytes()) not in self._gradients:
-            self(x, *args)
-        return self._gradients[key]
+        self._current = to_host(x).tobytes()
+        return self._both(x, args)[1]
+
+    def _both(self, x: Array, args: tuple[Any, ...]) -> tuple[Any, Vector]:
+        point = np.array(to_host(x))
+        if (key := point.tobytes()) not in self._known:
+            both = self._function(x, *args)
+            if not (isinstance(both, tuple | list) and len(both) == 2):
+                raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
+            if len(self._known) > REMEMBERED:
+                del self._known[next(old for old in self._known if old != self._current)]
+            self._known[key] = both[0], as_vector("the gradient", both[1], point.size, point)
+            self._current = self._current or key
+        return self._known[key]

@@ -74,6 +74,10 @@ class Differences:
         shortest = np.min(step / request.lengths, where=step > 0, initial=1.0)
         return self._matrix(entries, x), (1 + rough) * noise / shortest
 
+    def reach(self, x: Vector, value: Vector, request: Request, eps: float) -> Vector:
+        """How far `jacobian` may move each variable."""
+        return 2 * self._steps(x, request.noise + eps * abs(value), request, eps)
+
     def _steps(self, x: Vector, noise: Vector, request: Request, eps: float) -> Vector:
         """They balance the noise against truncation (Gill, Murray, Saunders and Wright 1983)."""
         lengths, is_known, level = request.lengths, request.change > 0, eps

@@ -2,6 +2,7 @@
 
 import inspect
 import multiprocessing
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from array_api_compat import is_jax_array, is_torch_array
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from trsqp._arrays import to_host
 from trsqp._problem.checks import as_start
@@ -17,10 +18,13 @@ from trsqp._problem.derivative_check import check_derivatives
 from trsqp._results.state import State
 from trsqp._scipy.arguments import Reader, read_bounds
 from trsqp._scipy.differences import Differences, in_turn
+from trsqp._scipy.domain import OutsideError, confine
 from trsqp._scipy.options import Settings, read_options
 from trsqp._scipy.problem import ScipyProblem
 from trsqp._scipy.result import as_slsqp, as_trust_constr
 from trsqp._solver import Callback, Solver
+
+CHECK_REACH = 1e-4  # the room that the differences of a check need
 
 
 def minimize(
@@ -73,9 +77,15 @@ def minimize(
         )
         reader = Reader(x, like, differences)
         cost = reader.objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
-        problem = ScipyProblem(
-            cost, reader.constraints(constraints), limits, settings.sparse_jacobian
-        )
+        terms = reader.constraints(constraints)
+        try:
+            x = confine([cost, *terms], limits, x)
+        except OutsideError as error:
+            if not settings.is_slsqp:
+                raise
+            # SLSQP passes over keep_feasible, so its scripts may start anywhere.
+            warnings.warn(f"{error} It is ignored.", OptimizeWarning, stacklevel=2)
+        problem = ScipyProblem(cost, terms, limits, settings.sparse_jacobian)
         if settings.check_derivatives:
             _require_right_derivatives(problem, x)
         return _solve(problem, x, settings, callback, has_bounds=bounds is not None)
@@ -149,6 +159,10 @@ def _mapper(workers: Any) -> Iterator[Any]:
 
 
 def _require_right_derivatives(problem: ScipyProblem, x: np.ndarray) -> None:
+    if (domain := problem.cost.domain) is not None:
+        lengths = np.maximum(1.0, abs(x))
+        shift = domain.edge_at(x, lengths).inwards(CHECK_REACH * lengths)
+        x = x if shift is None else x + shift
     if not (check := check_derivatives(problem.as_given(), x)):
         raise ValueError(f"the derivatives are wrong:\n{check}")
 

@@ -15,6 +15,7 @@ from trsqp._problem.evaluator import Approximate, Grain
 from trsqp._problem.limits import Limits, checked_limits
 from trsqp._problem.point import Errors, Values
 from trsqp._scipy.differences import Differences, Request
+from trsqp._scipy.domain import differenced_inside
 from trsqp._scipy.terms import Term, Vector
 
 
@@ -92,17 +93,24 @@ class ScipyProblem(Approximate):
     ) -> tuple[list[Matrix], Errors]:
         x, both = values.x, np.append(values.f, values.c)
         noise, change = np.zeros((2, both.size)) if grain is None else grain
-        blocks, errors, is_rough = [], np.zeros(both.size), False
+        blocks: dict[Term, Matrix] = {}
+        errors, is_rough = np.zeros(both.size), False
         spans = [slice(0, 1), *(slice(rows.start + 1, rows.stop + 1) for rows in self.rows())]
-        for term, span in zip(self._all, spans, strict=True):
-            if isinstance(term.derivative, Differences):
-                request = Request(precise, lengths, noise[span], change[span])
-                block, errors[span] = term.differenced(x, both[span], request)
-                is_rough = is_rough or term.derivative.is_rough(precise)
+        span_of = dict(zip(self._all, spans, strict=True))
+        # Those that bound a domain come first: their slopes show the way into it.
+        for term in sorted(self._all, key=lambda term: (term.keeps is False, not term.is_linear)):
+            if not isinstance(term.derivative, Differences):
+                blocks[term] = term.jacobian(x)
+                continue
+            span, is_rough = span_of[term], is_rough or term.derivative.is_rough(precise)
+            request = Request(precise, lengths, noise[span], change[span])
+            if term.domain is None:
+                blocks[term], errors[span] = term.differenced(x, both[span], request)
             else:
-                block = term.jacobian(x)
-            blocks.append(block)
-        return blocks, Errors(float(errors[0]), errors[1:], is_rough)
+                kept = term.domain.terms
+                edge = term.domain.edge(x, [both[span_of[k]] for k in kept], [blocks[k] for k in kept])
+                blocks[term], errors[span] = differenced_inside(term, edge, both[span], request)
+        return [blocks[term] for term in self._all], Errors(float(errors[0]), errors[1:], is_rough)
 
     def _formatted(self, jacobian: Matrix) -> Matrix:
         if self._sparse_jacobian and is_dense(jacobian):

@@ -1,6 +1,6 @@
 """The objective and each constraint as one kind of thing: a vector function with derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -23,14 +23,18 @@ class Call:
     args: tuple[Any, ...] = ()
     like: Array = None  # the start, if it is not a NumPy array
     count: int = 0
+    domain: Container[Vector] | None = None
+    undefined: Any = None  # the answer outside it
 
     def __call__(self, *vectors: Vector) -> Any:
+        if self.domain is not None and vectors[0] not in self.domain:
+            return self.undefined
         self.count += 1
         copies = (v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors)
         return self.function(*copies, *self.args)
 
 
-@dataclass
+@dataclass(eq=False)
 class Term:
     """`hessian` maps (x, weights) to the weighted sum of the entries' Hessians; None is unknown."""
 
@@ -41,6 +45,10 @@ class Term:
     lower: Any = 0.0
     upper: Any = 0.0
     size: int | None = None
+    keeps: Any = False  # the rows that must hold wherever other functions are called
+    has_differenced_hessian: bool = field(default=False, init=False)
+    domain: Any = field(default=None, init=False)
+    _latest: tuple[bytes, Vector] | None = field(default=None, init=False)
     eps: float = field(default=0.0, init=False)  # of its values, which may be coarser than x
     lengths: Any = field(default=1.0, init=False)  # the variables' scales
     jacobians: int = field(default=0, init=False)
@@ -58,9 +66,20 @@ class Term:
         return value
 
     def values(self, x: Vector) -> Vector:
+        if self._latest is not None and self._latest[0] == x.tobytes():
+            return self._latest[1]
         values = as_vector(self.name, self.evaluate(x), self.size, x)
         self.size = values.size
+        if self.keeps is not False:  # each of the other terms asks for them
+            self._latest = x.tobytes(), values
         return values
+
+    def confine(self, domain: Container[Vector], x: Vector) -> None:
+        """From now on it is NaN outside the domain, in which x lies."""
+        self.function.undefined = np.full(self.size or self.values(x).size, np.nan)
+        self.function.domain = self.domain = domain
+        if self.has_differenced_hessian:  # its steps along a vector would leave the domain
+            self.hessian = None
 
     def jacobian(self, x: Vector) -> Matrix:
         """For a term whose derivative is given."""
@@ -89,6 +108,7 @@ class Term:
 
     def differenced_hessian(self, differences: Differences) -> Callable[[Vector, Vector], Operator]:
         """Hessian products as differences of the gradient along the vector."""
+        self.has_differenced_hessian = True
 
         def hessian(x: Vector, weights: Vector) -> Operator:
             def slope(z: Vector) -> Vector:
