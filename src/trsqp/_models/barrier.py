@@ -3,6 +3,7 @@
 It follows Byrd, Hribar and Nocedal (1999), but bounds need no slacks: x itself stays inside them.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -42,7 +43,10 @@ class BarrierModel(Model):
         )
         interior = Interior(setting.bounds, rows)
         limits = inner_limits(weights * rows.lower, weights * rows.upper, MARGIN)
-        slacks = interior.of_slacks(clip(weights * point.c, *limits) / weights)
+        targets = clip(weights * point.c, *limits) / weights
+        if rows.kept is not None:  # the barrier must feel their true gaps
+            targets = namespace(targets).where(rows.kept, point.c, targets)
+        slacks = interior.of_slacks(targets)
         w = interior.confine(namespace(slacks).concat([point.x, slacks]))
         duals = barrier / interior.gaps(w)
         return cls(
@@ -167,14 +171,18 @@ class BarrierModel(Model):
     def measure(self, values: Values, step: Array) -> Trial:
         """The objective leaves out the barrier terms of the current point, and their round-off."""
         xp, interior, w = namespace(step), self.interior, self._end(step)
-        logarithms = interior.logarithms(w)
+        logarithms, f = interior.logarithms(w), values.f
         if self.slacks.shape[0]:
             snapped = xp.concat([values.x, interior.of_slacks(values.c)])
             there = interior.logarithms(snapped)
             snaps = there > logarithms - SNAP
             w, logarithms = xp.where(snaps, snapped, w), xp.where(snaps, there, logarithms)
+            if (kept := self.setting.rows.kept) is not None:
+                # A kept row is its slack (Byrd, Nocedal and Waltz 2003), or the step is void.
+                lags = interior.of_slacks(kept) & ~snaps[values.x.shape[0] :]
+                f = math.nan if xp.any(lags) else f
         slacks = w[values.x.shape[0] :]
-        objective = values.f - self.barrier * float(xp.sum(logarithms - self._logarithms))
+        objective = f - self.barrier * float(xp.sum(logarithms - self._logarithms))
         return Trial(
             values, objective, self.weights * (values.c - interior.targets(slacks)), slacks
         )

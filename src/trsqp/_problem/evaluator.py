@@ -1,6 +1,7 @@
 """Checked and counted calls of a problem's functions, in the units that the method works in."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Approximate(ABC):
 
     is_exact: bool  # none do
     learns_curvature: bool  # a part of its Hessian is a quasi-Newton approximation
+    kept: Array = None  # as in `Limits`
 
     @abstractmethod
     def linearise(
@@ -93,6 +95,8 @@ class Evaluator:
             pair = getattr(self._problem, "constraint_bounds", None)
             pair = (0.0, 0.0) if pair is None else pair
             self.rows = Limits.parse("constraint_bounds", pair, c.shape[0], u)
+            if isinstance(self._problem, Approximate):
+                self.rows = replace(self.rows, kept=self._problem.kept)
         return Values(u, f, c)
 
     def explore(self, u: Array) -> Values | None:

@@ -15,6 +15,7 @@ class Limits:
     upper: Array
     ranges: np.ndarray  # positions at which lower < upper
     is_free: bool  # no limit is finite
+    kept: Array = None  # marks rows outside which the problem is undefined, if there are any
 
     @classmethod
     def parse(cls, name: str, pair: Any, size: int, like: Array) -> "Limits":
@@ -33,7 +34,8 @@ class Limits:
 
     def widened(self, slack: Array) -> "Limits":
         ranges = np.arange(self.lower.shape[0])
-        return Limits(self.lower - slack, self.upper + slack, ranges, self.is_free)
+        slack = slack if self.kept is None else slack * ~self.kept
+        return Limits(self.lower - slack, self.upper + slack, ranges, self.is_free, self.kept)
 
     def room(self, values: Array, direction: Array) -> Array:
         """How far each value is from the limit that the sign of `direction` points at.

@@ -68,6 +68,13 @@ class ScipyProblem(Approximate):
         lower, upper = (np.concatenate([[], *(side[i] for side in sides)]) for i in (0, 1))
         return lower, upper
 
+    @property
+    def kept(self) -> Vector | None:
+        if (domain := self.cost.domain) is None:
+            return None
+        marks = [np.full(t.size or 0, t.keeps if t in domain.terms else False) for t in self.terms]
+        return np.concatenate(marks)
+
     def rows(self) -> list[slice]:
         """Where each constraint lies in the whole."""
         ends = accumulate((term.size or 0 for term in self.terms), initial=0)

@@ -1,13 +1,16 @@
 """Try a step on the real problem: the merit function, the ratio and second-order corrections."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from trsqp._arrays import Array, dot, epsilon, norm
+from trsqp._arrays import Array, dot, epsilon, namespace, norm
 from trsqp._models.model import Model, Trial
 from trsqp._problem.evaluator import Evaluator
 from trsqp._rules import GOOD, ROUND_OFF, WORTHWHILE, ratio_of
 from trsqp._step.subproblem import Step
+
+PULLS = 8  # most corrections of a step that breaks a kept row
 
 
 class Attempt(NamedTuple):
@@ -44,6 +47,8 @@ def attempt(
         return Attempt(step, None, penalty, -math.inf, is_lost_in_noise=True)
 
     p, trial = step.p, evaluate(step.p)
+    if model.setting.rows.kept is not None:
+        p, trial = _pulled_inside(model, step, trial, evaluate)
     reached = merit_of(trial, penalty)
     for _ in range(corrections):
         if ratio_of(merit - reached, predicted, noise) >= GOOD or reached == math.inf:
@@ -65,3 +70,20 @@ def attempt(
     ratio = ratio_of(merit - reached, predicted, noise)
     step = step if p is step.p else step._replace(p=p)
     return Attempt(step, trial, penalty, ratio, is_lost_in_noise=predicted <= noise)
+
+
+def _pulled_inside(
+    model: Model, step: Step, trial: Trial, evaluate: Callable[[Array], Trial]
+) -> tuple[Array, Trial]:
+    """Along a curved kept row every straight step leaves the domain. Bend it back."""
+    p, xp, longest = step.p, namespace(step.p), step.length
+    for _ in range(PULLS):
+        if math.isfinite(trial.objective):
+            break
+        error = xp.where(model.setting.rows.kept & xp.isfinite(trial.residual), trial.residual, 0.0)
+        correction = model.factor.least_squares(error)
+        if not 0 < norm(correction) < longest:
+            break
+        p = p + correction if model.box is None else model.box.clip(p + correction)
+        trial, longest = evaluate(p), norm(correction)
+    return p, trial
