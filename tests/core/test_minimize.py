@@ -1,5 +1,6 @@
 """Scripts written for trust-constr."""
 
+import math
 import warnings
 
 import jax.numpy as jnp
@@ -214,3 +215,62 @@ def test_stop_iteration_from_a_function_is_an_exception_like_any_other(calls):
     budget = iter(range(calls))
     with pytest.raises(StopIteration):
         trsqp.minimize(f, [1, 0, 0], constraints={"type": "eq", "fun": lambda x: next(budget)})
+
+
+def test_a_start_of_objects_as_from_a_mixed_table(minimize):
+    x0 = np.array([1, 0.0, np.float32(0)], dtype=object)
+    assert_allclose(minimize(f, x0, constraints=sphere()).x, ANSWER, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "args"),
+    [
+        (lambda x, a, b, c: x @ x - (a + b + c) / 5, TARGET),  # unpacked, as SciPy does
+        (lambda x, *parts: x @ x - len(parts) / 3, TARGET),
+        (lambda x, a, b=0, c=0: x @ x - (a + b + c) / 5, TARGET),
+        (lambda x, radius: x @ x - math.sqrt(radius), np.array([1.0])),
+        (lambda x, whole: x @ x - whole.sum() / 5, TARGET),
+        (lambda x, radius: x @ x - radius, 1.0),
+    ],
+)
+def test_an_array_as_the_args_of_a_constraint(function, args):
+    row = {"type": "eq", "fun": function, "args": args}
+    assert_allclose(trsqp.minimize(f, [1, 0, 0], constraints=row).x, ANSWER, atol=1e-6)
+
+
+def test_further_keys_of_a_constraint_are_passed_over_unless_they_look_misspelt():
+    row = {"type": "EQ", "fun": lambda x: x @ x - 1, "name": "sphere", 7: None}
+    assert trsqp.minimize(f, [1, 0, 0], constraints=row).success
+    with pytest.warns(UserWarning, match="'arg', which is not read; did you mean 'args'"):
+        trsqp.minimize(f, [1, 0, 0], constraints=row | {"arg": ()})
+    with pytest.warns(UserWarning, match="did you mean 'jac'"):
+        trsqp.minimize(f, [1, 0, 0], constraints=row | {"jacobian": gradient})
+
+
+def test_finite_diff_rel_step_is_relative_to_x_and_zero_is_the_default():
+    x0 = np.array([2e-5, -300.0, 7.0])
+
+    def first_steps(relative):
+        batches = []
+
+        def record(function, points):
+            batches.append(list(points))
+            return [function(point) for point in batches[-1]]
+
+        options = {"finite_diff_rel_step": relative, "workers": record, "maxiter": 0}
+        trsqp.minimize(f, x0, options=options)
+        return abs(np.diag(batches[0] - x0))
+
+    assert_allclose(first_steps([1e-3, 1e-4, 0]), [2e-8, 3e-2, first_steps(None)[2]], rtol=1e-6)
+
+
+def test_x_scale_is_the_unit_of_each_variable(minimize):
+    unit = 2.0 ** np.array([-30, 0, 30])
+    row = NonlinearConstraint(lambda x: np.sum((x / unit) ** 2), 1, 1)
+    scaled = minimize(lambda x: f(x / unit), unit / 2, constraints=row, options={"x_scale": unit})
+    plain = minimize(f, [0.5] * 3, constraints=sphere(), options={"x_scale": 1})
+    assert scaled.success and scaled.history[2].fun == plain.history[2].fun
+    assert_allclose(scaled.x / unit, ANSWER, atol=1e-6)
+    for wrong in ([1, 2], 0, "auto"):
+        with pytest.raises(ValueError, match="x_scale"):
+            minimize(f, [1, 0, 0], options={"x_scale": wrong})
