@@ -85,7 +85,10 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
 
 def sharpen(method: Method, iterate: Iterate) -> Iterate:
     """Go on with precise differences."""
-    sharpened = measure_anew(method, iterate, precise=True)
+    if iterate.gauge.is_noisy(iterate.model.point) or signs.is_stalled(iterate.progress):
+        sharpened = measure_anew(method, iterate, precise=True)
+    else:
+        sharpened = _differenced_anew(method, iterate, precise=True)
     radius = max(iterate.region.radius, 1e-3 * iterate.model.point.size)
     progress = Progress(blocked=iterate.progress.blocked)
     return sharpened.within(radius=radius)._replace(progress=progress)
@@ -118,7 +121,7 @@ def probe(method: Method, iterate: Iterate) -> Iterate:
         x = probe_point(evaluator, point, PROBE_LENGTH)
         there = evaluator.finite_point(x, gauge.is_noisy(point), gauge.grain(point))
     trusted = gauge.travelled < PROBE_LENGTH or signs.is_exhausted(iterate.progress)
-    return iterate._replace(gauge=gauge.probed(point, there, trusted))
+    return iterate._replace(gauge=gauge.probed(iterate.model.kkt, there, trusted))
 
 
 def magnify(method: Method, iterate: Iterate) -> Iterate | None:

@@ -73,7 +73,9 @@ class Situation:
         verdict, journal = self.verdict, self.iterate.journal
         if not (verdict.imbalance <= 1 or self.is_stalled or self.is_blocked):
             return False
-        may_grow = scaling.is_automatic(self.method.options) and journal.magnified < scaling.REVISIONS
+        may_grow = (
+            scaling.is_automatic(self.method.options) and journal.magnified < scaling.REVISIONS
+        )
         return may_grow and self.iterate.gauge.is_probed and max_norm(verdict.understatement) > 1
 
     def is_unbounded(self) -> bool:

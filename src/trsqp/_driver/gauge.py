@@ -6,6 +6,7 @@ import numpy as np
 
 from trsqp._arrays import Array, epsilon, full, largest, max_norm, namespace, to_host
 from trsqp._problem.evaluator import Grain
+from trsqp._problem.optimality import Residuals
 from trsqp._problem.point import Noise, Point
 
 NEARBY = 0.1  # of a magnitude: what was measured further away says nothing of this point
@@ -51,17 +52,19 @@ class Gauge(NamedTuple):
             self.noise,
         )
 
-    def probed(self, point: Point, probe: Point | None, trusted: bool) -> "Gauge":
-        """With what a look at `probe` has shown.
+    def probed(self, kkt: Residuals, probe: Point | None, trusted: bool) -> "Gauge":
+        """With what a look at `probe` has shown, of the rows' pull as well.
 
         Its random direction meets the stiffest modes of a grid, which smooth steps never do. So
         it sets the overall stiffness only where it is `trusted`, for want of anything better.
         """
         if probe is None:
             return self._replace(is_probed=True)
-        secant = _secant(point, probe)[1]
+        point, xp = kkt.point, namespace(kkt.slope)
+        distance, secant = _secant(point, probe)
         stiffness = max(self.stiffness, largest(secant) if trusted else 0.0)
-        local = namespace(secant).maximum(self.local, secant)
+        change = abs(probe.lagrangian_gradient(kkt.multipliers) - kkt.slope) * point.magnitudes
+        local = xp.maximum(xp.maximum(self.local, secant), change / max(distance, SHORTEST))
         return self._replace(stiffness=stiffness, local=local, is_probed=True)
 
     def is_noisy(self, point: Point) -> bool:

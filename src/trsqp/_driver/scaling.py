@@ -7,7 +7,7 @@ from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
 from trsqp._problem.units import Units
-from trsqp._units.shared import shared_scales
+from trsqp._units.shared import is_ordinary, shared_scales
 from trsqp._units.survey import MANY_VARIABLES, survey
 
 REVISIONS = 3
@@ -32,6 +32,8 @@ def first_units(evaluator: Evaluator, options: Options, x: Array) -> tuple[Units
     if n > MANY_VARIABLES:
         scale = shared_scales(abs(np.clip(start, lower, upper)), upper - lower)
         return Units.near(scale, x).without_offsets(), 0.0
+    if evaluator.has_derivatives and is_ordinary(np.minimum(abs(start), upper - lower)).all():
+        return Units.trivial(x), 0.0
 
     def look(z: np.ndarray) -> np.ndarray:
         # At the first point, an exception is the user's to see.

@@ -87,8 +87,8 @@ def _inside(evaluator: Evaluator, u: Array, near: float) -> Values:
 def _with_noise(evaluator: Evaluator, point: Point, gauge: Gauge) -> tuple[Point, Gauge]:
     """The first differences took the functions for clean. If they are not, take them again."""
     noise = measure_noise(evaluator, point, FEWEST)
-    gauge = gauge._replace(noise=noise)
-    if gauge.is_noisy(point):
+    if gauge._replace(noise=noise).is_noisy(point):
+        gauge = gauge._replace(noise=noise)
         # The slopes that noise faked say nothing of the functions' sizes.
         for _ in range(2):
             point = evaluator.linearise(point, False, gauge.grain(point))

@@ -31,7 +31,7 @@ LOOSEST = 1e-3  # of the objective's slope: differences with a larger error prov
 ROUND_OFF = 8.0  # units in the last place of a sum's terms
 POLLUTION = 1e3  # units in the last place of the steepest entry, which multipliers spread to all
 BYSTANDER = 1e-2  # of the steepest entry, for a variable that the objective does not depend on
-UNNOTICED = 1e-3
+UNNOTICED = 1e-3  # a variable with less effect over its scale, by every measure, needs a larger one
 DEGENERATE = 1e2  # without multipliers a violation ε buys √ε or more, so the price is looser
 
 

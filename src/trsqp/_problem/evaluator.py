@@ -72,6 +72,10 @@ class Evaluator:
         self.units, self.bounds = units, self.bounds.over(units.scale / self.units.scale)
 
     @property
+    def has_derivatives(self) -> bool:
+        return not isinstance(self._problem, Approximate) or self._problem.is_exact
+
+    @property
     def has_hessian(self) -> bool:
         return getattr(self._problem, "hessian", None) is not None
 

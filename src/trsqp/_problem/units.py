@@ -9,7 +9,7 @@ import numpy as np
 from trsqp._arrays import Array, at_least, convert, full, is_single, to_host
 from trsqp._cached import cached_property
 
-OFFSET = 8.0  # a variable this many scales from zero is measured from where it is
+OFFSET = 32.0  # a variable this many scales from zero is measured from where it is
 
 
 @dataclass(frozen=True)

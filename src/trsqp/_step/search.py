@@ -1,5 +1,6 @@
 """The steps of one iteration: the one that the radius allows, and longer ones while they pay."""
 
+import math
 from dataclasses import dataclass
 
 from trsqp._arrays import norm
@@ -13,6 +14,7 @@ from trsqp._step.subproblem import Region, Subproblem
 
 EXCELLENT = 0.9  # from this ratio on, a longer step is tried before paying for new derivatives
 EXPANSION = 4.0
+STRAYED = 0.1  # of a step's length: this far from the rows, the objective may fall without limit
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,16 @@ class Search:
         for _ in range(self.rules.expansions):
             if not (best.step.is_cut and best.ratio >= EXCELLENT) or best.is_lost_in_noise:
                 break
+            if _has_strayed(best, model.violation):
+                break
             bolder = try_within(EXPANSION * radius)
             gain = merit_of(best.trial, bolder.penalty) - merit_of(bolder.trial, bolder.penalty)
-            if not (bolder.ratio >= 0.5 and gain > 0):
+            if not (bolder.ratio >= 0.5 and gain > 0) or _has_strayed(bolder, model.violation):
                 return best, 1.5 * radius
             radius, best = EXPANSION * radius, bolder
         return best, self.rules.radius(radius, best.step, best.ratio)
+
+
+def _has_strayed(tried: Attempt, violation: float) -> bool:
+    reached = math.inf if tried.trial is None else norm(tried.trial.residual)
+    return reached > violation + STRAYED * tried.step.length

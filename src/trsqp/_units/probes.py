@@ -15,6 +15,7 @@ REFINEMENTS = 8  # these reach a peak that is 1e-10 as wide as its position
 WIDER = 2.0**12
 WIDENINGS = 4
 STRAIGHT = 0.25  # a parabola's bend beside its slope, up to which no closer look is needed
+SURPRISE = 64.0
 VISIBLE = 100  # units in the last place
 SIGNIFICANT = 1e-6  # of a function's value and changes: a smaller wrinkle may be its noise
 
@@ -52,6 +53,19 @@ class Prober:
         extent = self._look_closer(variables, h, slope, bend)
         length = abs(h)[:, None]
         return Response(slope / length, bend / length / length, extent)
+
+    def borne_out(self, distances: Vector, changes: np.ndarray) -> Vector:
+        """The distances, cut down where a function changes by far more than was foreseen."""
+        distances, changes = distances.copy(), np.where(changes > 0, changes, np.inf)
+        for i in np.flatnonzero(distances):
+            moved = self.x.copy()
+            way = 1.0 if self.upper[i] - self.x[i] >= self.x[i] - self.lower[i] else -1.0
+            for _ in range(REFINEMENTS):
+                moved[i] = np.clip(self.x[i] + way * distances[i], self.lower[i], self.upper[i])
+                if not (abs(self.look(moved) - self.values) > SURPRISE * changes[i]).any():
+                    break
+                distances[i] /= 4
+        return distances
 
     def _look_closer(
         self, variables: Vector, h: Vector, slope: np.ndarray, bend: np.ndarray

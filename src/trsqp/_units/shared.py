@@ -8,7 +8,11 @@ from trsqp._units.probes import Vector
 GAP = 16.0  # sizes that no others bridge by steps of this factor are different families
 STRAGGLERS = 0.02  # a smaller share of entries below a family are its members near zero
 SCATTERED = 100.0  # between the quartiles of a family, whose members then have units of their own
-ORDINARY = 32.0  # a scale this near 1 is not worth a pass over every matrix
+ORDINARY = 32.0  # a scale this near 1 differs from it by the accident of a start
+
+
+def is_ordinary(scale: Vector) -> Vector:
+    return (scale <= ORDINARY) & (scale >= 1 / ORDINARY)
 
 
 def shared_scales(size: Vector, width: Vector) -> Vector:
@@ -28,4 +32,4 @@ def shared_scales(size: Vector, width: Vector) -> Vector:
         if 4 * ordered.size >= size.size:
             scale[size == 0] = np.median(scale[size > 0])
     scale = np.where(width > 0, np.minimum(scale, width), 1.0)
-    return np.where((scale < ORDINARY) & (scale > 1 / ORDINARY), 1.0, scale)
+    return np.where(is_ordinary(scale), 1.0, scale)

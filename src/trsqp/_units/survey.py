@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from trsqp._units.probes import Prober, Vector
+from trsqp._units.shared import ORDINARY, is_ordinary
 
 MANY_VARIABLES = 100  # beyond this two evaluations for each cost too much, and scales are shared
 OVERRULED = 16.0  # the functions must contradict the start by this factor
 REPROBED = 64.0  # a scale this far above its guess rests on too long an extrapolation
 NO_BOX = 1e15  # wider boxes are spellings of infinity
 NUDGE = {True: 1e-30, False: 1e-94}  # off a bound at zero, in single and in double precision
+STAND_IN = 256.0  # and by this one to raise it
 OWN_VALUE = 1e-2  # of the objective's value: a change that counts, even at a minimum
 
 
-import os
-K1,K2=float(os.environ.get("K1",256)),float(os.environ.get("K2",16))
-Look = Callable[[Vector], Vector]
+Look = Look = Callable[[Vector], Vector]
 
 
 class Survey(NamedTuple):
@@ -54,12 +54,17 @@ def survey(
     for _ in range(2):
         slope[movable], bend[movable], found = prober.response(movable, guess[movable])
         extent[movable] = np.minimum(width[movable], found)
-        scale, reach = _scales(slope, bend, extent, size, distance)
+        scale, reach = _scales(slope, bend, extent, size, distance, prober.borne_out)
         scale = np.where((scale > 0) & (scale < np.inf), scale, guess)
         movable = movable[((reach > REPROBED * guess) & (reach < np.inf))[movable]]
         if not movable.size:
             break
         guess = reach
+    # In a problem that is written in natural units, those say more than one start does.
+    is_natural = is_ordinary(scale) & (abs(x) <= ORDINARY)
+    if 2 * np.count_nonzero(is_natural) >= x.size:
+        is_natural |= (size > 0) & (scale < 1) & is_ordinary(OVERRULED * reach)
+        scale = np.where(is_natural, 1.0, scale)
     return Survey(np.maximum(scale, eps**0.6 * abs(x)), bend[:, 0])
 
 
@@ -88,7 +93,12 @@ def _base(
 
 
 def _scales(
-    slope: np.ndarray, bend: np.ndarray, extent: Vector, size: Vector, distance: Vector
+    slope: np.ndarray,
+    bend: np.ndarray,
+    extent: Vector,
+    size: Vector,
+    distance: Vector,
+    borne_out: Callable[[Vector, Vector], Vector],
 ) -> tuple[Vector, Vector]:
     """With the distance at which some function notices each variable; infinite if none does."""
     size = np.minimum(size, extent)
@@ -115,14 +125,17 @@ def _scales(
         if known.all():
             break
         typical = _median(_reaches(slope, bend, terms))
-        known = np.where((known == 0) & (typical < np.inf), np.minimum(typical, extent), known)
+        found = np.where((known == 0) & (typical < np.inf), np.minimum(typical, extent), 0.0)
+        # Where a function is flat to second order, its parabola reaches far too far.
+        foreseen = (slope + bend * found[:, None]) * found[:, None]
+        known = known + borne_out(found, np.maximum(terms, foreseen))
 
     # A stand-in for zero rises until some function notices it, but not past where they all bend.
     terms[0] = max(terms[0], np.where(fall[:, 0] < np.inf, fall[:, 0], 0.0).max())
     reach = np.minimum(_reaches(slope, bend, terms).min(axis=1), extent)
     raised = np.minimum(reach, np.where(slope > 0, slope / bend, 0.0).max(axis=1))
-    is_stand_in = (size > 0) & (raised > K1 * size) & (raised < np.inf)
-    scale = np.where(is_stand_in, raised / K2, known)
+    is_stand_in = (size > 0) & (raised > STAND_IN * size) & (raised < np.inf)
+    scale = np.where(is_stand_in, raised / OVERRULED, known)
     return scale, np.where(size > 0, reach / OVERRULED, np.where(known > 0, known, np.inf))
 
 
