@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from trsqp._arrays import Array, max_norm, to_host
-from trsqp._driver import course
+from trsqp._driver import course, signs
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.landing import landed
 from trsqp._driver.method import Method, Outcome
@@ -148,7 +148,8 @@ class Solver:
 
     def _refinements(self, solved: State, aim: float) -> list[State]:
         """Further steps, towards absolute residuals of `aim`. They never cost the success."""
-        if max(solved.optimality, solved.constr_violation) <= aim:
+        is_exhausted = signs.is_exhausted(solved._iterate.progress)
+        if is_exhausted or max(solved.optimality, solved.constr_violation) <= aim:
             return []
         steepest = max(1.0, max_norm(self.result(solved).gradient))
         tighter = replace(self._options, optimality_tol=aim / steepest, feasibility_tol=aim)

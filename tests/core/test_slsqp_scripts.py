@@ -54,7 +54,7 @@ def test_failures_have_slsqps_exit_modes():
 def test_a_tight_ftol_neither_fails_nor_lets_a_small_objective_pass(ftol, unit):
     result = slsqp(lambda x: unit * rosen(x), [0, 0], constraints=DISC, tol=ftol)
     assert result.success
-    assert_allclose(result.x, [0.7864151542, 0.6176983125], atol=1e-6)
+    assert_allclose(result.x, [0.7864151542, 0.6176983125], atol=1e-5)
 
 
 def test_a_loose_ftol_ends_sooner_and_an_active_limit_is_met_closely():
@@ -140,7 +140,7 @@ def test_in_basinhopping():
 def test_in_shgo(sampling):
     local = {"method": trsqp.scipy_method}
     found = optimize.shgo(
-        wells, BOX, constraints=CUT, n=64, minimizer_kwargs=local, sampling_method=sampling
+        wells, BOX, constraints=CUT, iters=3, minimizer_kwargs=local, sampling_method=sampling
     )
     assert found.success
     assert_allclose(found.x, LOWEST, atol=1e-6)

@@ -48,6 +48,7 @@ class Reader:
     x: Vector
     like: Array  # the start, if it is not a NumPy array
     differences: Differences
+    is_slsqp: bool
 
     def objective(self, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Term:
         if jac is True:
@@ -104,7 +105,7 @@ class Reader:
 
     def _from_dict(self, name: str, given: Mapping[str, Any]) -> Term:
         for key in set(given) - KEYS:  # SciPy passes over others, such as a name
-            if meant := difflib.get_close_matches(str(key), KEYS - set(given), n=1, cutoff=0.7):
+            if meant := difflib.get_close_matches(str(key), KEYS - set(given), n=1, cutoff=0.54):
                 warnings.warn(
                     f"{name} has the key {key!r}, which is not read; did you mean {meant[0]!r}?",
                     stacklevel=2,
@@ -113,7 +114,7 @@ class Reader:
         if kind not in ("eq", "ineq"):
             raise ValueError(f"{name} has type {given.get('type')!r}; it must be 'eq' or 'ineq'")
         args = given.get("args", ())
-        args = _dict_arguments(given.get("fun"), args, self.x)
+        args = _dict_arguments(given.get("fun"), args, self.is_slsqp)
         call = self._call(f"the fun of {name}", given.get("fun"), args)
         derivative = self._derivative(name, given.get("jac"), args, self.differences)
         return Term(name, call, derivative, upper=0.0 if kind == "eq" else np.inf)
@@ -164,19 +165,25 @@ def _kept_rows(name: str, given: LinearConstraint | NonlinearConstraint) -> Any:
     return keeps if keeps.any() else False
 
 
-def _dict_arguments(function: Any, args: Any, x: Vector) -> tuple[Any, ...]:
-    """SciPy unpacks an array too. It is one argument only for a function that takes it so."""
+def _dict_arguments(function: Any, args: Any, is_slsqp: bool) -> tuple[Any, ...]:
+    """SciPy unpacks an array. It stays whole for a function that can only take it so, and, outside
+    SLSQP's scripts, for one whose only further parameter may be meant for it."""
     if isinstance(args, tuple | list):
         return tuple(args)
-    if isinstance(args, np.ndarray) and args.ndim:
-        try:
-            inspect.signature(function).bind(x, args)
-        except (TypeError, ValueError):
-            return tuple(args)
-        kinds = {p.kind for p in inspect.signature(function).parameters.values()}
-        if inspect.Parameter.VAR_POSITIONAL in kinds:
-            return tuple(args)
-    return (args,)
+    if not (isinstance(args, np.ndarray) and args.ndim):
+        return (args,)
+    if _takes(function, len(args)) and (is_slsqp or len(args) > 1 or _takes(function, 2)):
+        return tuple(args)
+    return (args,) if _takes(function, 1) else tuple(args)
+
+
+def _takes(function: Any, count: int) -> bool:
+    """Whether it can be called with x and this many further arguments."""
+    try:
+        inspect.signature(function).bind(*range(1 + count))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 class ValueWithGradient:

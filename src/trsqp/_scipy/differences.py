@@ -88,7 +88,8 @@ class Differences:
         step = min(LONGEST, level ** (1 / 2 if is_first_order else 1 / 3)) * lengths
         step = np.maximum(step, SHORTEST * np.spacing(abs(x)))
         if self.relative_step is not None:
-            given = np.abs(self.relative_step) * np.maximum(abs(x), NEAR_ZERO * lengths)
+            relative = np.abs(self.relative_step)
+            given = np.maximum(relative * abs(x), np.minimum(step, relative * NEAR_ZERO * lengths))
             step = np.where((x != 0) & (x + given != x), given, step)
         return np.minimum(np.maximum(step, self.least_step), (self.upper - self.lower) / 2)
 

@@ -75,7 +75,7 @@ def minimize(
             map=mapper,
             least_step=_for_each("eps", settings.least_step, x),
         )
-        reader = Reader(x, like, differences)
+        reader = Reader(x, like, differences, settings.is_slsqp)
         cost = reader.objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
         terms = reader.constraints(constraints)
         try:
