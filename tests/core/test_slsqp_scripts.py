@@ -1,5 +1,6 @@
 """Scripts written for SLSQP, and trsqp inside SciPy's global solvers."""
 
+import math
 import pickle
 from functools import partial
 
@@ -73,13 +74,13 @@ def test_naming_trust_constr_asks_for_its_default_gtol():
     assert [record.nit for record in named.history] == list(range(named.nit + 1))
 
 
-def test_eps_steps_over_a_staircase():
-    def stairs(x):
-        return np.sum((np.round(x, 1) - [3, -2]) ** 2)
+def test_eps_is_the_step_only_where_the_objective_stands_still():
+    def terraces(x):
+        return math.floor(x[0] / 1e3)
 
-    assert_allclose(slsqp(stairs, [1, 1], options={"eps": 0.5}).x, [3, -2], atol=0.06)
-    tiny = slsqp(lambda x: rosen(x * 1e9), [0.5e-9, 2e-9], options={"eps": 1e-8})
-    assert_allclose(tiny.x, 1e-9, rtol=1e-5)
+    start = {"x0": [1500.0], "options": {"eps": 1e3, "maxiter": 0, "x_scale": 1}}
+    assert slsqp(terraces, **start).jac == pytest.approx(1e-3)
+    assert_allclose(slsqp(rosen, [0, 0], options={"eps": 0.1}).x, 1, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,9 @@ def test_another_solvers_option_is_only_a_warning():
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("options", [{"ftol": -1}, {"ftol": "1e-9"}, {"eps": [1, 1, 1]}, {"eps": "a"}])
+@pytest.mark.parametrize(
+    "options", [{"ftol": -1}, {"ftol": "1e-9"}, {"eps": [1, 1, 1]}, {"eps": "a"}]
+)
 def test_a_wrong_value_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         slsqp(rosen, [0, 0], options=options)

@@ -105,7 +105,8 @@ class Reader:
 
     def _from_dict(self, name: str, given: Mapping[str, Any]) -> Term:
         for key in set(given) - KEYS:  # SciPy passes over others, such as a name
-            if meant := difflib.get_close_matches(str(key), KEYS - set(given), n=1, cutoff=0.54):
+            stem = str(key)[:4]  # so that "jacobian" is near "jac"
+            if meant := difflib.get_close_matches(stem, KEYS - set(given), n=1, cutoff=0.7):
                 warnings.warn(
                     f"{name} has the key {key!r}, which is not read; did you mean {meant[0]!r}?",
                     stacklevel=2,

@@ -47,7 +47,7 @@ class Differences:
     relative_step: Any = None
     pattern: sparse.csc_array | None = None
     map: Callable[[Function, Iterable[Vector]], Iterable[Any]] = in_turn
-    least_step: Any = 0.0
+    coarse_step: Vector | None = None  # for variables in which the function seems to stand still
 
     def is_rough(self, precise: bool) -> bool:
         return self.scheme == "2-point" and not precise
@@ -65,12 +65,16 @@ class Differences:
             return self._matrix(self._quotients(function, x, 1j * step, 0 * value), x), 0 * noise
         entries, bends = self._defined_entries(function, x, value, step, rough)
         for _ in range(0 if bends is None or self.relative_step is not None else RETRIES):
-            shorter = np.maximum(self._suited(step, bends, request, x), self.least_step)
+            shorter = self._suited(step, bends, request, x)
             if not (is_long := TOO_LONG * shorter < step).any():
                 break
             step = np.where(is_long, shorter, step)
             again, bends = self._defined_entries(function, x, value, step * is_long, rough)
             entries = np.where(self._spread(is_long), again, entries)
+        if self.coarse_step is not None:
+            is_flat = ~entries.any(axis=0) & (self.coarse_step > step)
+            again, _ = self._defined_entries(function, x, value, self.coarse_step * is_flat, False)
+            entries = np.where(is_flat & np.isfinite(again), again, entries)
         shortest = np.min(step / request.lengths, where=step > 0, initial=1.0)
         return self._matrix(entries, x), (1 + rough) * noise / shortest
 
@@ -91,7 +95,7 @@ class Differences:
             relative = np.abs(self.relative_step)
             given = np.maximum(relative * abs(x), np.minimum(step, relative * NEAR_ZERO * lengths))
             step = np.where((x != 0) & (x + given != x), given, step)
-        return np.minimum(np.maximum(step, self.least_step), (self.upper - self.lower) / 2)
+        return np.minimum(step, (self.upper - self.lower) / 2)
 
     def _suited(self, step: Vector, bends: np.ndarray, request: Request, x: Vector) -> Vector:
         """Shorter steps, for variables in which a value bends by far more than its usual change."""

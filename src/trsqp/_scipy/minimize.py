@@ -68,15 +68,12 @@ def minimize(
     limits = read_bounds(bounds, x)
     with _mapper(settings.workers) as mapper:
         differences = Differences(
-            "2-point",
-            limits.lower,
-            limits.upper,
-            settings.finite_diff_rel_step,
-            map=mapper,
-            least_step=_for_each("eps", settings.least_step, x),
+            "2-point", limits.lower, limits.upper, settings.finite_diff_rel_step, map=mapper
         )
         reader = Reader(x, like, differences, settings.is_slsqp)
-        cost = reader.objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
+        coarse = replace(differences, coarse_step=_coarse_step(settings.eps, x))
+        args = args if isinstance(args, tuple) else (args,)
+        cost = replace(reader, differences=coarse).objective(fun, args, jac, hess, hessp)
         terms = reader.constraints(constraints)
         try:
             x = confine([cost, *terms], limits, x)
@@ -141,10 +138,14 @@ def _read_method(method: Any) -> str | None:
     )
 
 
-def _for_each(name: str, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    if values.size not in (1, x.size):
-        raise ValueError(f"{name} has {values.size} entries; give one, or one for each of {x.size}")
-    return np.broadcast_to(values, x.shape)
+def _coarse_step(eps: Any, x: np.ndarray) -> np.ndarray | None:
+    """As the usual step, a long `eps` would bias the gradient, and help only a staircase."""
+    if eps is None:
+        return None
+    with suppress(TypeError, ValueError):
+        if np.isfinite(step := np.broadcast_to(np.asarray(eps, float), x.shape)).all():
+            return abs(step)
+    raise ValueError(f"eps={eps!r} must be a number, or one for each of the {x.size} variables")
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The options of trust-constr and of SLSQP, in our terms."""
 
-import math
 import numbers
 import warnings
 from collections.abc import Mapping
@@ -26,7 +25,7 @@ WITHOUT_EFFECT = (
 )
 RENAMED = {"maxiter": "max_iterations", "initial_tr_radius": "initial_radius"}
 
-GTOL, FTOL, EPS = 1e-8, 1e-6, 1.5e-8  # SciPy's defaults
+GTOL, FTOL = 1e-8, 1e-6  # SciPy's defaults
 # SLSQP ends on its active limits, far nearer than its ftol. A barrier must be told to go there.
 BEYOND_FTOL = 1e-4
 
@@ -37,7 +36,7 @@ class Settings(NamedTuple):
     aim: float | None  # for the residuals after a success, as far as it can be reached
     prints_message: bool
     finite_diff_rel_step: Any
-    least_step: Any
+    eps: Any
     sparse_jacobian: bool | None
     workers: Any
     check_derivatives: bool
@@ -70,7 +69,7 @@ def read_options(options: Any, method: str | None, tol: float | None, hess: Any)
         aim=None if "optimality_tol" in ours else aim,
         prints_message=level > 0 and not ours["verbose"],
         finite_diff_rel_step=given.get("finite_diff_rel_step"),
-        least_step=_least_step(given.get("eps", 0.0)),
+        eps=given.get("eps"),
         sparse_jacobian=given.get("sparse_jacobian"),
         workers=given.get("workers"),
         check_derivatives=bool(given.get("check_derivatives")),
@@ -95,17 +94,6 @@ def _known(options: Any, method: str | None) -> dict[str, Any]:
 def _tolerance(name: str, given: Mapping[str, Any]) -> float | None:
     if (value := given.get(name)) is None:
         return None
-    if not (isinstance(value, numbers.Real | np.ndarray) and 0 <= float(value) <= math.inf):
+    if not (isinstance(value, numbers.Real | np.ndarray) and float(value) >= 0):
         raise ValueError(f"{name}={value!r} must be a number that is not negative")
     return float(value)
-
-
-def _least_step(eps: Any) -> np.ndarray:
-    """A long step says that the function is coarse. The default, or less, says nothing."""
-    try:
-        step = abs(np.asarray(eps, float))
-    except (TypeError, ValueError):
-        step = np.array(math.nan)
-    if step.ndim > 1 or not np.isfinite(step).all():
-        raise ValueError(f"eps={eps!r} must be a number, or one for each variable")
-    return np.where(step > EPS, step, 0.0)

@@ -115,7 +115,9 @@ class ScipyProblem(Approximate):
                 blocks[term], errors[span] = term.differenced(x, both[span], request)
             else:
                 kept = term.domain.terms
-                edge = term.domain.edge(x, [both[span_of[k]] for k in kept], [blocks[k] for k in kept])
+                edge = term.domain.edge(
+                    x, [both[span_of[k]] for k in kept], [blocks[k] for k in kept]
+                )
                 blocks[term], errors[span] = differenced_inside(term, edge, both[span], request)
         return [blocks[term] for term in self._all], Errors(float(errors[0]), errors[1:], is_rough)
 

@@ -55,7 +55,9 @@ def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
     """SLSQP's: the equalities', then each constraint's lower and upper sides as c(x) ≥ 0."""
     y, limits = state.multipliers, state._iterate.model.setting.stated_rows
     is_equality = limits.lower == limits.upper
-    has_lower, has_upper = (np.isfinite(side) & ~is_equality for side in (limits.lower, limits.upper))
+    has_lower, has_upper = (
+        np.isfinite(side) & ~is_equality for side in (limits.lower, limits.upper)
+    )
     sides = [
         np.maximum(sign * y[rows][is_limited[rows]], 0.0)
         for rows in problem.rows()
