@@ -1,6 +1,5 @@
 """Scripts written for trust-constr."""
 
-import math
 import warnings
 
 import jax.numpy as jnp
@@ -228,7 +227,7 @@ def test_a_start_of_objects_as_from_a_mixed_table(minimize):
         (lambda x, a, b, c: x @ x - (a + b + c) / 5, TARGET),  # unpacked, as SciPy does
         (lambda x, *parts: x @ x - len(parts) / 3, TARGET),
         (lambda x, a, b=0, c=0: x @ x - (a + b + c) / 5, TARGET),
-        (lambda x, radius: x @ x - math.sqrt(radius), np.array([1.0])),
+        (lambda x, radii: x @ x - radii[0], np.array([1.0])),
         (lambda x, whole: x @ x - whole.sum() / 5, TARGET),
         (lambda x, radius: x @ x - radius, 1.0),
     ],

@@ -159,3 +159,8 @@ def test_in_the_polish_of_differential_evolution(limit):
     found = optimize.differential_evolution(wells, BOX, constraints=limit, polish=polish, seed=0)
     assert found.success  # which it denies for any violation at all
     assert_allclose(found.x, LOWEST, atol=1e-6)
+
+
+def test_an_array_of_one_argument_is_unpacked():
+    row = {"type": "eq", "fun": lambda x, area: x[0] - math.sqrt(area), "args": np.array([9.0])}
+    assert slsqp(np.sum, [1], constraints=row).x == pytest.approx([3])

@@ -167,8 +167,8 @@ def _kept_rows(name: str, given: LinearConstraint | NonlinearConstraint) -> Any:
 
 
 def _dict_arguments(function: Any, args: Any, is_slsqp: bool) -> tuple[Any, ...]:
-    """SciPy unpacks an array. It stays whole for a function that can only take it so, and, outside
-    SLSQP's scripts, for one whose only further parameter may be meant for it."""
+    """SciPy unpacks an array. Here it stays whole if the function has one place for it, and with a
+    single entry, where both readings fit, it is unpacked in SLSQP's scripts alone."""
     if isinstance(args, tuple | list):
         return tuple(args)
     if not (isinstance(args, np.ndarray) and args.ndim):

@@ -6,6 +6,7 @@ the edge, and differences beside it, need more: a short way inwards.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
@@ -87,7 +88,7 @@ class Domain:
     def gaps(self, x: Vector) -> Vector:
         return self._gaps([term.values(x) for term in self.terms])
 
-    def __contains__(self, x: Vector) -> bool:
+    def __contains__(self, x: Any) -> bool:
         return bool((self.gaps(x.real) >= 0).all())
 
     def edge(self, x: Vector, values: Sequence[Vector], jacobians: Sequence[Matrix]) -> Edge:
