@@ -7,6 +7,7 @@ from typing import cast
 from trsqp._arrays import Array, full, max_norm
 from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
 from trsqp._driver import escape, scaling, signs
+from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import (
@@ -126,10 +127,22 @@ def probe(method: Method, iterate: Iterate) -> Iterate:
 
 def magnify(method: Method, iterate: Iterate) -> Iterate | None:
     """Start afresh, with larger scales for the variables that the steps could not move."""
-    growth = iterate.model.point.magnitudes * method.verdict(iterate).understatement
-    iterate = rescale(method, iterate, growth).noting(magnified=iterate.journal.magnified + 1)
-    iterate = iterate._replace(gauge=iterate.gauge._replace(is_probed=False))
+    return _revised(method, iterate, method.verdict(iterate).understatement, iterate.gauge)
+
+
+def reduce(method: Method, iterate: Iterate) -> Iterate:
+    """Start afresh, with smaller scales for the variables that have all but vanished."""
+    gauge = iterate.gauge._replace(stiffness=0.0, local=0 * iterate.gauge.local)
+    return _revised(method, iterate, 1 / method.verdict(iterate).overstatement, gauge)
+
+
+def _revised(method: Method, iterate: Iterate, factors: Array, gauge: Gauge) -> Iterate:
+    iterate = iterate._replace(gauge=gauge._replace(is_probed=False))
+    iterate = rescale(method, iterate, factors * iterate.model.point.magnitudes)
+    iterate = iterate.noting(revisions=iterate.journal.revisions + 1)
     method = method.under(iterate.model.setting)
+    if gauge.noise.f:
+        iterate = measure_anew(method, iterate)
     return _optimise_inside(method, iterate, iterate.model.point, 1e-2, math.inf) or iterate
 
 

@@ -69,14 +69,22 @@ class Situation:
         is_due = self.point.magnitude > self.iterate.journal.outgrown
         return is_due and scaling.is_automatic(self.method.options)
 
+    def _may_revise_units(self) -> bool:
+        is_automatic = scaling.is_automatic(self.method.options)
+        return is_automatic and self.iterate.journal.revisions < scaling.REVISIONS
+
     def has_unnoticed_variables(self) -> bool:
-        verdict, journal = self.verdict, self.iterate.journal
+        verdict = self.verdict
         if not (verdict.imbalance <= 1 or self.is_stalled or self.is_blocked):
             return False
-        may_grow = (
-            scaling.is_automatic(self.method.options) and journal.magnified < scaling.REVISIONS
-        )
-        return may_grow and self.iterate.gauge.is_probed and max_norm(verdict.understatement) > 1
+        may_grow = self._may_revise_units() and self.iterate.gauge.is_probed
+        return may_grow and max_norm(verdict.understatement) > 1
+
+    def is_blurred_by_its_units(self) -> bool:
+        """Noise that was measured over too large a scale would excuse too much."""
+        if not (self.iterate.gauge.noise.f and self.is_solved() and self._may_revise_units()):
+            return False
+        return max_norm(self.verdict.overstatement) > 1
 
     def is_unbounded(self) -> bool:
         has_run_off = self._has_run_off(self.is_stalled or self.is_blocked)
@@ -105,10 +113,18 @@ class Situation:
     def is_creeping(self) -> bool:
         return signs.is_creeping(self.iterate.progress)
 
-    def has_stalled_after_a_gain(self) -> bool:
+    def _has_gained(self) -> bool:
         earlier, noise = self.iterate.journal.restart_fun, self.iterate.gauge.noise.f
-        worth = self.verdict.worth
-        return self.is_stalled and signs.has_gained(earlier, self.point.f, worth, noise, self.eps)
+        return signs.has_gained(earlier, self.point.f, self.verdict.worth, noise, self.eps)
+
+    def has_stalled_after_a_gain(self) -> bool:
+        return self.is_stalled and self._has_gained()
+
+    def may_have_given_up_early(self) -> bool:
+        """Learned curvature and differences may be to blame, and not the arithmetic."""
+        if self.iterate.curvature is None or not self.verdict.is_exhausted:
+            return False
+        return self.is_solved() and not self.verdict.is_as_asked and self._has_gained()
 
     def has_stalled(self) -> bool:
         return self.is_stalled
@@ -169,6 +185,8 @@ _MEASUREMENTS: tuple[tuple[Sign, Response], ...] = (
 TRANSITIONS: dict[type, tuple[tuple[Sign, Response], ...]] = {
     Optimising: (
         *_MEASUREMENTS,
+        (Situation.is_blurred_by_its_units, _onward(changes.reduce)),
+        (Situation.may_have_given_up_early, _onward(changes.restart)),
         (Situation.may_be_a_tangency, _onward(changes.pass_a_tangency)),
         (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),

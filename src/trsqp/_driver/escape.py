@@ -7,7 +7,9 @@ clearly better, so a wrong guess costs evaluations and never the answer.
 import math
 from collections.abc import Callable, Iterator
 
-from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm
+import numpy as np
+
+from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm, to_host
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.verdict import BLUR
@@ -23,6 +25,8 @@ STRIDES = (0.3, -0.3, 0.03, -0.03)  # and off one of the Lagrangian
 DESCENT_STEPS = 8
 PRODUCTS = 8  # with the Hessian, in search of negative curvature
 PRODUCTS_AT_THE_START = 30  # where no step has yet had the chance to meet it
+FEWEST_PRODUCTS = 2  # where each costs a gradient, and nothing hints at a saddle
+ALIKE = 1e-5
 UNMOVED = 1e-3  # magnitudes travelled
 CURVED = 1e-5  # of the objective's worth: less negative curvature may be the differences' error
 SWOLLEN = 1e2  # a multiplier this many times its natural size holds up another limit, not f
@@ -57,6 +61,8 @@ def off_a_saddle(method: Method, iterate: Iterate) -> Point | None:
         return None
     times = _hessian_product(method, iterate)
     count = PRODUCTS_AT_THE_START if is_unmoved else PRODUCTS
+    if not (is_unmoved or iterate.curvature is None or _looks_symmetric(iterate)):
+        count = FEWEST_PRODUCTS
     curvature, mode = lowest_mode(times, project, start, count)
     curvature *= point.magnitude**2
     if curvature < -CURVED * worth:
@@ -84,6 +90,19 @@ def largest_pull(iterate: Iterate) -> float:
     """The largest multiplier, as the change in the objective that it stands for."""
     point = iterate.model.point
     return max_norm(iterate.model.kkt.multipliers * point.row_norms) * point.magnitude
+
+
+def _looks_symmetric(iterate: Iterate) -> bool:
+    """Steps end at a saddle only if a symmetry has kept them from its way down. That shows in
+    free variables that are equal, or that nothing pulls."""
+    kkt, point = iterate.model.kkt, iterate.model.point
+    pull = abs(point.gradient) + abs(kkt.slope - point.gradient)
+    x, pull = to_host(abs(point.x * point.units.scale)), to_host(pull)
+    is_free = np.full(x.size, True) if kkt.room is None else to_host(kkt.room > ALIKE)
+    x = np.sort(x[is_free])
+    return bool(
+        (np.diff(x) <= ALIKE * x[1:]).any() or (pull <= ALIKE * iterate.unit)[is_free].any()
+    )
 
 
 def _tangents(iterate: Iterate, ceiling: float) -> Callable[[Array], Array]:

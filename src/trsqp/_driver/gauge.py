@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trsqp._arrays import Array, epsilon, full, largest, max_norm, namespace, to_host
+from trsqp._arrays import Array, dot, epsilon, full, largest, max_norm, namespace, to_host
 from trsqp._problem.evaluator import Grain
 from trsqp._problem.optimality import Residuals
 from trsqp._problem.point import Noise, Point
 
 NEARBY = 0.1  # of a magnitude: what was measured further away says nothing of this point
 SHORTEST = 1e-2  # a secant counts as at least this long, or a kink would look infinitely stiff
+SKEWED = 0.4  # of the change in slope; a quartic reaches 0.25, and a jump or a pole 0.5
 NOISY = 1e3  # units in the last place
 ROW_MEMORY = 1e-3  # a row whose gradient vanishes at its root keeps this part of its greatest
 
@@ -26,11 +27,13 @@ class Gauge(NamedTuple):
     lowest: float
     travelled: float  # in magnitudes
     noise: Noise
+    terms: float  # the largest in any row at the start
 
     @classmethod
     def at(cls, point: Point, stiffness: float) -> "Gauge":
         local, rows = full(point.x.shape[0], 0.0, point.x), ROW_MEMORY * point.row_norms
-        return cls(stiffness, local, False, rows, point.f, point.f, 0.0, Noise())
+        terms = max_norm(abs(point.c) + point.row_norms * max(1.0, max_norm(point.x)))
+        return cls(stiffness, local, False, rows, point.f, point.f, 0.0, Noise(), terms)
 
     def unit(self, point: Point) -> float:
         """The size of the objective's slope, kept from vanishing at a free minimum."""
@@ -40,6 +43,8 @@ class Gauge(NamedTuple):
         """With what the step from `old` has shown."""
         xp = namespace(point.x)
         distance, secant = _secant(point, old)
+        if not _is_parabolic(old, point):
+            secant = 0 * secant
         kept = max(0.0, 1 - distance / NEARBY)
         return Gauge(
             max(kept * self.stiffness, largest(secant)),
@@ -50,6 +55,7 @@ class Gauge(NamedTuple):
             min(self.lowest, point.f),
             self.travelled + distance,
             self.noise,
+            self.terms,
         )
 
     def probed(self, kkt: Residuals, probe: Point | None, trusted: bool) -> "Gauge":
@@ -88,3 +94,10 @@ def _secant(point: Point, other: Point) -> tuple[float, Array]:
     distance = max_norm((other.x - point.x) / point.magnitudes)
     change = abs(other.gradient - point.gradient) * point.magnitudes
     return distance, change / max(distance, SHORTEST)
+
+
+def _is_parabolic(old: Point, point: Point) -> bool:
+    """Whether the values bear out the change in the gradient, as the trapezoid rule has it."""
+    step, change = point.x - old.x, point.gradient - old.gradient
+    error = point.f - old.f - dot(old.gradient, step) - dot(change, step) / 2
+    return abs(error) <= SKEWED * dot(abs(change), abs(step))

@@ -41,7 +41,7 @@ class Journal(NamedTuple):
     lowest_fun: float  # at a feasible point below this the problem counts as unbounded
     farthest_x: float  # and likewise beyond this
     outgrown: float = 32.0  # the magnitude at which the units are next revised
-    magnified: int = 0  # revisions for variables that the steps could not move
+    revisions: int = 0  # of scales that had proved wrong
     restart_fun: float = math.inf  # the objective when the method last started afresh
     has_restored: bool = False
     is_kinked: bool = False  # the solve stalled where a function is not smooth

@@ -96,8 +96,12 @@ class Verdict:
         relative = _worst(excess, tolerance * self.row_sizes)
         if relative >= 1 or kkt.violation <= AIM * tolerance:
             return max(relative, kkt.violation / tolerance)
-        # No absolute tolerance can be met below the round-off of a row's terms.
-        return max(relative, _worst(excess, at_least(self._row_noise, tolerance)))
+        # No absolute tolerance can be met below the round-off of a row's terms, but variables
+        # that have run off are no excuse.
+        terms = self.gauge.terms + max_norm(kkt.point.c)
+        ceiling = max(tolerance / AIM, POLLUTION * ROUND_OFF * epsilon(excess) * terms)
+        floor = at_most(self._row_noise, ceiling) if self.gauge.noise.c is None else self._row_noise
+        return max(relative, _worst(excess, at_least(floor, tolerance)))
 
     @property
     def is_feasible(self) -> bool:
@@ -185,6 +189,16 @@ class Verdict:
         return xp.where((gains > 0) & (nearness < UNNOTICED), 1 / nearness, 1.0)
 
     @cached_property
+    def overstatement(self) -> Array:
+        """The factor by which each scale is too large. It is 1 unless the variable has shrunk so
+        far that, over its scale, it bends the objective by far more than is left of that."""
+        point, xp = self.kkt.point, namespace(self._slopes)
+        size = at_least(abs(point.x), epsilon(point.x) ** 0.75)
+        left = abs(point.f) + max_norm(self._slopes)
+        is_stale = (size < UNNOTICED) & (UNNOTICED**2 * self.gauge.local > left)
+        return xp.where(is_stale, 1 / size, 1.0)
+
+    @cached_property
     def entry_imbalance(self) -> float:
         """The same with each entry held against its own terms, so that no steep one excuses it."""
         kkt, point = self.kkt, self.kkt.point
@@ -240,7 +254,7 @@ class Verdict:
     @property
     def is_resolved(self) -> bool:
         """Whether differences are fine enough to tell a slope from none."""
-        return self.kkt.blur <= LOOSEST * self.worth
+        return self._allowance <= LOOSEST * self.worth
 
     # The whole
 
@@ -260,12 +274,17 @@ class Verdict:
             return False
         if self.tolerances.is_optimality_given:
             return True
-        # These two may be beyond what the arithmetic can give, and then they are not required.
-        is_as_asked = self.is_exhausted or (
-            self.meets_stated_tolerance
-            and self._remaining(self.tolerances.optimality * self._range) <= 1
-        )
-        return is_as_asked and self.is_resolved and max(self.entry_imbalance, self.gap) <= 1
+        if not (self.is_exhausted or self.is_as_asked):
+            return False
+        return self.is_resolved and max(self.entry_imbalance, self.gap) <= 1
+
+    @cached_property
+    def is_as_asked(self) -> bool:
+        """These two may be beyond what the arithmetic can give, and then they are not required."""
+        if self.tolerances.is_optimality_given:
+            return True
+        allowed = self.tolerances.optimality * self._range
+        return self.meets_stated_tolerance and self._remaining(allowed) <= 1
 
     @cached_property
     def is_polished(self) -> bool:

@@ -50,7 +50,7 @@ PHASES = {
     "least violation": SeekingLeastViolation,
 }
 PARTS = {"progress": Progress, "region": Region, "journal": Journal}
-GAUGE = ("stiffness", "is_probed", "highest", "lowest", "travelled")
+GAUGE = ("stiffness", "is_probed", "highest", "lowest", "travelled", "terms")
 RECORD = np.dtype([(field.name, field.type) for field in fields(Iteration)])
 
 FilePath = str | os.PathLike[str]

@@ -30,6 +30,7 @@ def from_version_1(saved: Entries) -> Entries:
         "gauge": {
             "stiffness": controls["scale"],
             "is_probed": False,
+            "terms": 0.0,
             "highest": float(funs.max()),
             "lowest": float(funs.min()),
             "travelled": float(saved["history"]["step_length"].sum()),

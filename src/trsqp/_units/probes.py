@@ -15,7 +15,7 @@ REFINEMENTS = 8  # these reach a peak that is 1e-10 as wide as its position
 WIDER = 2.0**12
 WIDENINGS = 4
 STRAIGHT = 0.25  # a parabola's bend beside its slope, up to which no closer look is needed
-SURPRISE = 64.0
+SURPRISE = 16.0  # the factor by which a change may differ from its forecast
 VISIBLE = 100  # units in the last place
 SIGNIFICANT = 1e-6  # of a function's value and changes: a smaller wrinkle may be its noise
 
@@ -54,15 +54,18 @@ class Prober:
         length = abs(h)[:, None]
         return Response(slope / length, bend / length / length, extent)
 
-    def borne_out(self, distances: Vector, changes: np.ndarray) -> Vector:
-        """The distances, cut down where a function changes by far more than was foreseen."""
-        distances, changes = distances.copy(), np.where(changes > 0, changes, np.inf)
+    def borne_out(self, distances: Vector, foreseen: np.ndarray, terms: Vector) -> Vector:
+        """The distances, cut down until the functions change by about what was `foreseen`."""
+        distances, most = distances.copy(), SURPRISE * np.maximum(terms, foreseen)
+        least = np.where(SURPRISE * foreseen > terms, foreseen / SURPRISE, 0.0)
         for i in np.flatnonzero(distances):
             moved = self.x.copy()
             way = 1.0 if self.upper[i] - self.x[i] >= self.x[i] - self.lower[i] else -1.0
-            for _ in range(REFINEMENTS):
+            for cuts in range(REFINEMENTS):
                 moved[i] = np.clip(self.x[i] + way * distances[i], self.lower[i], self.upper[i])
-                if not (abs(self.look(moved) - self.values) > SURPRISE * changes[i]).any():
+                change = abs(self.look(moved) - self.values)
+                is_wild = (change > most[i]) & (most[i] > 0)
+                if not (is_wild | (change < least[i] * 0.25**cuts)).any():
                     break
                 distances[i] /= 4
         return distances
@@ -76,6 +79,9 @@ class Prober:
         """
         loudest = np.fmax.reduce(slope + bend, axis=0, initial=0.0)
         floor = SIGNIFICANT * (abs(self.values) + np.where(loudest < np.inf, loudest, 0.0))
+        is_faint = slope + bend < floor
+        is_faint &= (slope + bend > floor).any(axis=1)[:, None]
+        slope[is_faint] = bend[is_faint] = 0.0
         is_open, extent = ~(bend <= np.maximum(STRAIGHT * slope, floor)), np.full(h.size, np.inf)
         shortest = VISIBLE * self.eps * abs(self.x[variables])
         for _ in range(REFINEMENTS):

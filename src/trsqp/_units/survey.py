@@ -59,7 +59,7 @@ def survey(
         movable = movable[((reach > REPROBED * guess) & (reach < np.inf))[movable]]
         if not movable.size:
             break
-        guess = reach
+        guess[movable] = reach[movable]
     # In a problem that is written in natural units, those say more than one start does.
     is_natural = is_ordinary(scale) & (abs(x) <= ORDINARY)
     if 2 * np.count_nonzero(is_natural) >= x.size:
@@ -98,7 +98,7 @@ def _scales(
     extent: Vector,
     size: Vector,
     distance: Vector,
-    borne_out: Callable[[Vector, Vector], Vector],
+    borne_out: Callable[[Vector, np.ndarray, Vector], Vector],
 ) -> tuple[Vector, Vector]:
     """With the distance at which some function notices each variable; infinite if none does."""
     size = np.minimum(size, extent)
@@ -126,9 +126,9 @@ def _scales(
             break
         typical = _median(_reaches(slope, bend, terms))
         found = np.where((known == 0) & (typical < np.inf), np.minimum(typical, extent), 0.0)
-        # Where a function is flat to second order, its parabola reaches far too far.
+        # At a flat point or an inflection, a parabola reaches far too far.
         foreseen = (slope + bend * found[:, None]) * found[:, None]
-        known = known + borne_out(found, np.maximum(terms, foreseen))
+        known = known + borne_out(found, foreseen, terms)
 
     # A stand-in for zero rises until some function notices it, but not past where they all bend.
     terms[0] = max(terms[0], np.where(fall[:, 0] < np.inf, fall[:, 0], 0.0).max())
