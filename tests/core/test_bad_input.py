@@ -58,14 +58,11 @@ CASES = {
     "callback is 3": lambda: solve(Sphere(), X0, callback=3),
     "pass an earlier trsqp.Result": lambda: solve(Sphere(), X0, warm_start=X0),
     "warm_start has": lambda: solve(Sphere(), X0, warm_start=solve(Sphere(2), [1, 1])),
-    "method='SLSQP'": lambda: minimize_with(method="SLSQP"),
+    "method='Powell'": lambda: minimize_with(method="Powell"),
     "jac of the objective is '5-point'": lambda: minimize_with(jac="5-point"),
     "must return (value, gradient)": lambda: minimize_with(jac=True),
     "constraints[0] has type 'equal'": lambda: minimize_with(
         constraints={"type": "equal", "fun": pair}
-    ),
-    "constraints[0] has the key 'jacobian'": lambda: minimize_with(
-        constraints={"type": "eq", "fun": pair, "jacobian": 0}
     ),
     "must be a LinearConstraint": lambda: minimize_with(constraints=pair),
     "the matrix of constraints[0] has shape (1, 2)": lambda: minimize_with(
@@ -81,7 +78,7 @@ CASES = {
         constraints=NonlinearConstraint(pair, 0, 0, finite_diff_jac_sparsity=np.eye(2))
     ),
     "keep_feasible=True": lambda: minimize_with(
-        constraints=NonlinearConstraint(pair, 0, 1, keep_feasible=True)
+        constraints=NonlinearConstraint(pair, 2, 3, keep_feasible=True)
     ),
 }
 

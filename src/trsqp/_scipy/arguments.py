@@ -23,7 +23,7 @@ REMEMBERED = 4  # gradients: the step that is taken need not be the last one tri
 
 
 def read_bounds(bounds: Any, x: Vector) -> Limits:
-    if bounds is None:
+    if bounds is None or (isinstance(bounds, tuple | list) and not bounds):
         bounds = None, None
     elif not isinstance(bounds, Bounds):
         pairs = list(bounds)
@@ -48,6 +48,7 @@ class Reader:
     x: Vector
     like: Array  # the start, if it is not a NumPy array
     differences: Differences
+    is_slsqp: bool
 
     def objective(self, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Term:
         if jac is True:
@@ -75,20 +76,18 @@ class Reader:
     def _constraint(self, name: str, given: Any) -> Term:
         if isinstance(given, Mapping):
             return self._from_dict(name, given)
+        if isinstance(given, Bounds):  # differential_evolution takes it as a constraint
+            identity = sparse.eye_array(self.x.size, format="csr")
+            given = LinearConstraint(identity, given.lb, given.ub, given.keep_feasible)
         if not isinstance(given, LinearConstraint | NonlinearConstraint):
             raise TypeError(
                 f"{name} is {given!r}; it must be a LinearConstraint, a NonlinearConstraint or a "
                 "dict such as {'type': 'eq', 'fun': c}"
             )
-        if np.any(given.keep_feasible & np.not_equal(given.lb, given.ub)):
-            raise ValueError(
-                f"{name} has keep_feasible=True, but only bounds are kept at every evaluation. "
-                "State it as a bound, on a new variable if need be, or drop keep_feasible and "
-                "return nan where your functions are undefined."
-            )
+        keeps = _kept_rows(name, given)
         if isinstance(given, LinearConstraint):
             a = as_matrix(f"the matrix of {name}", given.A, (given.A.shape[0], self.x.size), self.x)
-            return Term(name, Call(a.__matmul__), a, None, given.lb, given.ub)
+            return Term(name, Call(a.__matmul__), a, None, given.lb, given.ub, keeps=keeps)
         differences = self.differences
         if given.finite_diff_rel_step is not None:
             differences = replace(differences, relative_step=given.finite_diff_rel_step)
@@ -97,7 +96,7 @@ class Reader:
             differences = replace(differences, pattern=sparse.csc_array(pattern != 0))
         call = self._call(f"the fun of {name}", given.fun, ())
         derivative = self._derivative(name, given.jac, (), differences)
-        term = Term(name, call, derivative, None, given.lb, given.ub)
+        term = Term(name, call, derivative, None, given.lb, given.ub, keeps=keeps)
         if callable(given.hess):
             term.hessian = self._call("hess", given.hess, ())
         else:
@@ -106,7 +105,8 @@ class Reader:
 
     def _from_dict(self, name: str, given: Mapping[str, Any]) -> Term:
         for key in set(given) - KEYS:  # SciPy passes over others, such as a name
-            if meant := difflib.get_close_matches(str(key), KEYS - set(given), n=1, cutoff=0.7):
+            stem = str(key)[:4]  # so that "jacobian" is near "jac"
+            if meant := difflib.get_close_matches(stem, KEYS - set(given), n=1, cutoff=0.7):
                 warnings.warn(
                     f"{name} has the key {key!r}, which is not read; did you mean {meant[0]!r}?",
                     stacklevel=2,
@@ -115,7 +115,7 @@ class Reader:
         if kind not in ("eq", "ineq"):
             raise ValueError(f"{name} has type {given.get('type')!r}; it must be 'eq' or 'ineq'")
         args = given.get("args", ())
-        args = _dict_arguments(given.get("fun"), args, self.x)
+        args = _dict_arguments(given.get("fun"), args, self.is_slsqp)
         call = self._call(f"the fun of {name}", given.get("fun"), args)
         derivative = self._derivative(name, given.get("jac"), args, self.differences)
         return Term(name, call, derivative, upper=0.0 if kind == "eq" else np.inf)
@@ -155,19 +155,36 @@ class Reader:
         return term.differenced_hessian(self.differences) if is_exact else None
 
 
-def _dict_arguments(function: Any, args: Any, x: Vector) -> tuple[Any, ...]:
-    """SciPy unpacks an array too. It is one argument only for a function that takes it so."""
+def _kept_rows(name: str, given: LinearConstraint | NonlinearConstraint) -> Any:
+    """False if there are none. As in SciPy, an equality is never kept."""
+    if not np.any(given.keep_feasible):
+        return False
+    try:
+        keeps = np.logical_and(given.keep_feasible, np.not_equal(given.lb, given.ub))
+    except ValueError:
+        raise ValueError(f"keep_feasible, lb and ub of {name} differ in length") from None
+    return keeps if keeps.any() else False
+
+
+def _dict_arguments(function: Any, args: Any, is_slsqp: bool) -> tuple[Any, ...]:
+    """SciPy unpacks an array. Here it stays whole if the function has one place for it, and with a
+    single entry, where both readings fit, it is unpacked in SLSQP's scripts alone."""
     if isinstance(args, tuple | list):
         return tuple(args)
-    if isinstance(args, np.ndarray) and args.ndim:
-        try:
-            inspect.signature(function).bind(x, args)
-        except (TypeError, ValueError):
-            return tuple(args)
-        kinds = {p.kind for p in inspect.signature(function).parameters.values()}
-        if inspect.Parameter.VAR_POSITIONAL in kinds:
-            return tuple(args)
-    return (args,)
+    if not (isinstance(args, np.ndarray) and args.ndim):
+        return (args,)
+    if _takes(function, len(args)) and (is_slsqp or len(args) > 1 or _takes(function, 2)):
+        return tuple(args)
+    return (args,) if _takes(function, 1) else tuple(args)
+
+
+def _takes(function: Any, count: int) -> bool:
+    """Whether it can be called with x and this many further arguments."""
+    try:
+        inspect.signature(function).bind(*range(1 + count))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 class ValueWithGradient:
@@ -175,19 +192,24 @@ class ValueWithGradient:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._gradients: dict[bytes, Vector] = {}
+        self._known: dict[bytes, tuple[Any, Vector]] = {}
+        self._current: bytes | None = None  # the solver's point, to which it returns from probes
 
     def __call__(self, x: Array, *args: Any) -> Any:
-        point = np.array(to_host(x))
-        both = self._function(x, *args)
-        if not (isinstance(both, tuple | list) and len(both) == 2):
-            raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
-        self._gradients[point.tobytes()] = as_vector("the gradient", both[1], point.size, point)
-        if len(self._gradients) > REMEMBERED:
-            del self._gradients[next(iter(self._gradients))]
-        return both[0]
+        return self._both(x, args)[0]
 
     def gradient(self, x: Array, *args: Any) -> Vector:
-        if (key := to_host(x).tobytes()) not in self._gradients:
-            self(x, *args)
-        return self._gradients[key]
+        self._current = to_host(x).tobytes()
+        return self._both(x, args)[1]
+
+    def _both(self, x: Array, args: tuple[Any, ...]) -> tuple[Any, Vector]:
+        point = np.array(to_host(x))
+        if (key := point.tobytes()) not in self._known:
+            both = self._function(x, *args)
+            if not (isinstance(both, tuple | list) and len(both) == 2):
+                raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
+            if len(self._known) > REMEMBERED:
+                del self._known[next(old for old in self._known if old != self._current)]
+            self._known[key] = both[0], as_vector("the gradient", both[1], point.size, point)
+            self._current = self._current or key
+        return self._known[key]
