@@ -21,7 +21,7 @@ def read(tmp_path, content, fields=("u",)):
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.replace("\n", "\r").rstrip(),
         "sep=;\nX;T;U (°C)\n0,5;0;1.234,5\n;;\n2;0,25;-1,0E-03\n".encode("cp1252"),
-        'Run 4: u against x and t\n\n,t [s],note,u,x,\n0,0,"a,\nb","1,234.5",.5,\n1,0.25,,−1e-3,2,\n',
+        'Run 4: u on x and t\n\n,t [s],note,u,x,\n0,0,"a,\nb","1,234.5",.5,\n1,0.25,,−1e-3,2,\n',
         "# x t u\n 5.0D-01   0.0  1234.5\n# a pause\n 2.0\t0.25 -0.001\n",
         '"x", "t", "u"\n"0,5", "0", "1 234,5"\n"x", "t", "u"\n"2", "0,25", "-0,001"\n',
     ],

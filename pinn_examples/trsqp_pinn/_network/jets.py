@@ -49,7 +49,8 @@ class Jets:
     def forward(self, layers: Sequence[np.ndarray], points: np.ndarray) -> Trace:
         signal = np.repeat(self._seed[:, None], len(points), axis=1)
         signal[0] = (points - self._middle) / self._half
-        inputs, slopes = [signal], []
+        inputs = [signal]
+        slopes: list[np.ndarray] = []
         for weights, biases in zip(layers[:-2:2], layers[1:-2:2], strict=True):
             activation = self._tanh if slopes else self._first
             signal, slope = activation(_affine(signal, weights, biases))

@@ -18,6 +18,7 @@ Units: TypeAlias = Callable[[int], np.ndarray]  # count -> that many points of t
 Streams: TypeAlias = Callable[[int], Units]  # for a cube of so many dimensions
 
 LARGEST_DRAW = 2**18
+NEAREST, FARTHEST = 1e-4, 0.05  # of a shape's size: the graded points' distances from a corner
 
 
 class Labels(NamedTuple):
@@ -69,6 +70,26 @@ def interior(pde: PDE, count: int, streams: Streams) -> np.ndarray:
     return _within(pde, count, streams(len(pde.domain)))
 
 
+def graded(pde: PDE, place: str | None, count: int, streams: Streams) -> np.ndarray | None:
+    """Up to `count` sites inside, or on the part `place`, that crowd towards the inner corners of a
+    shape: as many at each scale of distance. None where there are no such corners."""
+    shape = pde.domain
+    if not isinstance(shape, Shape) or place in shape or not shape._inner_corners.size:
+        return None
+    box, units = box_of(pde), streams(len(shape))(count)
+    distances = np.hypot(*np.ptp(box[:2], axis=1)) * NEAREST * (FARTHEST / NEAREST) ** units[:, 0]
+    if place is not None:
+        starts, rates = shape._ways_from_corners(place)
+        if not starts.size:
+            return None
+        way = (units[:, 1] * starts.size).astype(int)
+        return _part_sites(pde, place, (starts[way] + rates[way] * distances) % 1, units[:, 2:])
+    corner, turn = np.divmod(units[:, 1] * shape._inner_corners.size, 1)
+    z = shape._inner_corners[corner.astype(int)] + distances * np.exp(2j * np.pi * turn)
+    points = np.column_stack([z.real, z.imag, box[2:, 0] + units[:, 2:] * np.ptp(box[2:], axis=1)])
+    return points[shape.contains(**dict(zip(shape, points.T, strict=True)))]
+
+
 def labels(pde: PDE, count: int, noise: float, rng: np.random.Generator) -> Labels:
     """The PDE's observations, and `count` values of its solution with uniform noise."""
     points = _within(pde, count, lambda size: rng.random((size, len(pde.domain))))
@@ -108,9 +129,14 @@ def _on_faces(pde: PDE, condition: Condition, count: int, streams: Streams) -> n
 
 
 def _on_part(pde: PDE, condition: Condition, count: int, streams: Streams) -> np.ndarray:
+    units = streams(len(pde.domain) - 1)(count)
+    return _part_sites(pde, condition.axis, units[:, 0], units[:, 1:])
+
+
+def _part_sites(pde: PDE, part: str, fractions: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """At these fractions of its length, and of the further axes."""
     assert isinstance(pde.domain, Shape)
     lower, upper = box_of(pde)[2:].T
-    units = streams(len(pde.domain) - 1)(count)
-    points, normals = pde.domain._along(condition.axis, units[:, 0])
-    further = lower + units[:, 1:] * (upper - lower)
+    points, normals = pde.domain._along(part, fractions)
+    further = lower + units * (upper - lower)
     return np.hstack([points, further, normals, np.zeros_like(further)])

@@ -18,6 +18,7 @@ Interval: TypeAlias = tuple[float, float]
 WHOLE = "boundary"  # the name of all of it
 SIDES = 2048  # of a circle, which then strays by 1.2e-6 of its radius
 SLIVER = 1e-9  # of a shape's size: a shorter side is round-off
+KINK = 0.05  # radians: a smaller turn of the boundary is part of a curve
 
 
 class Curve(NamedTuple):
@@ -135,10 +136,34 @@ class Shape(Mapping[str, Interval]):
         np.maximum.at(curves, side, curve)  # where two curves coincide, the later names the side
         return Sides(starts, steps, curves)
 
+    @cached_property
+    def _inner_corners(self) -> np.ndarray:
+        """Those of more than 180°, as complex numbers. A solution's gradient is unbounded there."""
+        corners = []
+        for ring in self._rings:
+            vertices = ring @ [1, 1j]
+            turns = np.angle((np.roll(vertices, -1) - vertices) / (vertices - np.roll(vertices, 1)))
+            corners.append(vertices[turns < -KINK])
+        return np.concatenate(corners)
+
+    def _sides_of(self, part: str) -> Sides:
+        named = np.array([part in (WHOLE, curve.name) for curve in self._curves])
+        return Sides(*(array[named[self._sides.curves]] for array in self._sides))
+
+    def _ways_from_corners(self, part: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each fraction of a part's length that is at an inner corner, and by how much it changes
+        over a unit of distance away from there."""
+        starts, steps, _ = self._sides_of(part)
+        lengths = np.hypot(*steps.T)
+        ends = np.cumsum(lengths)
+        vertices = np.concatenate([starts, starts + steps]) @ [1, 1j]
+        is_corner = (abs(vertices[:, None] - self._inner_corners) <= self._sliver).any(axis=1)
+        places, signs = np.concatenate([ends - lengths, ends]), np.repeat([1, -1], len(ends))
+        return places[is_corner] / ends[-1], signs[is_corner] / ends[-1]
+
     def _along(self, part: str, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at these fractions of a part's length, and their outward normals."""
-        named = np.array([part in (WHOLE, curve.name) for curve in self._curves])
-        starts, steps, curves = (array[named[self._sides.curves]] for array in self._sides)
+        starts, steps, curves = self._sides_of(part)
         lengths = np.hypot(*steps.T)
         ends = np.cumsum(lengths)
         side = np.searchsorted(ends, distances := fractions * ends[-1])

@@ -17,9 +17,13 @@ from trsqp_pinn._statement.pde import PDE
 
 CANDIDATES = 3  # looked at, for each point that is used
 PROBES = 64  # points at which the fields' own sensitivity is taken
-CAUSAL = 0.0
-BOUNDARY = 1.0
+CAUSAL = 2.0
+BOUNDARY = 2.0
 EVEN = 0.5
+GRADED = 0.2
+OUTLIER, MOST_LENIENCY = 3.0, 30.0
+ROWPOW = 1.0
+BROW = 1.0
 
 
 class Block(NamedTuple):
@@ -61,12 +65,17 @@ class Collocation:
         return float(np.max([abs(r.values(variables, s)).max() for r, s in pairs if len(s)]))
 
     def draw(
-        self, variables: Variables, counts: Sequence[int], rng: np.random.Generator
+        self, variables: Variables, counts: Sequence[int], rng: np.random.Generator, *, lenient: bool
     ) -> Constraints:
         """The Jacobian is good until the next draw, which fills the same memory."""
         stream = sampling.shifted(rng)
         drawn = sampling.collocation(self._pde, [CANDIDATES * count for count in counts], stream)
         drawn[1:] = map(_interleaved, drawn[1:])
+        places = [None, *(condition.axis for condition in self._pde.conditions)]
+        for place, sites in zip(places, drawn, strict=True):
+            count = int(GRADED * len(sites) / CANDIDATES)
+            if (crowd := sampling.graded(self._pde, place, count, stream)) is not None:
+                sites[: len(crowd)] = crowd
         used = [(r, sites) for r, sites in zip(self._residuals, drawn, strict=True) if len(sites)]
         shape = (sum(r.size * len(sites) // CANDIDATES for r, sites in used), variables.size)
         if self._buffer.shape != shape:
@@ -81,8 +90,10 @@ class Collocation:
             rows = self._buffer[start : (start := start + residuals.size * len(chosen))]
             rows = rows.reshape(residuals.size, len(chosen), -1)
             residuals.jacobian(variables, candidates[chosen], out=rows)
-            factors, typical = _factors(_lengths(rows, variables) / unit)
+            factors, typical = _factors(_lengths(rows, variables) / unit, ROWPOW if residuals is self._residuals[0] else BROW)
             factors = factors * self._emphasis(residuals, candidates[chosen])
+            if lenient:
+                factors /= _leniency(abs(factors * found[:, chosen]))
             rows *= factors[..., None]
             blocks.append(Block(residuals, candidates[chosen], factors))
             values.append((factors * found[:, chosen]).ravel())
@@ -119,7 +130,7 @@ def _lengths(rows: np.ndarray, variables: Variables) -> np.ndarray:
     return np.sqrt(np.vecdot(part, part))
 
 
-def _factors(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _factors(lengths: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
     """The weight of each residual, and the typical length of each equation's rows.
 
     Dividing by that length puts every equation in the units of the fields, however it was written.
@@ -128,4 +139,14 @@ def _factors(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     typical = np.median(lengths, axis=1, keepdims=True)
     typical = np.where(typical > 0, typical, 1.0)
-    return 1 / np.maximum(lengths, typical), typical
+    return 1 / typical / np.maximum(1, lengths / typical) ** power, typical
+
+
+def _leniency(sizes: np.ndarray) -> np.ndarray:
+    """By how much each outlier's weight is cut.
+
+    Where conditions contradict each other at a corner, a few residuals never fall, and the steps
+    chase them at the cost of all others. The cut is bounded, or a jump would come for free.
+    """
+    usual = sizes[:, : (sizes.shape[1] + 1) // 2].mean(axis=1, keepdims=True)  # at the even points
+    return np.clip(sizes / np.where(usual > 0, OUTLIER * usual, np.inf), 1, MOST_LENIENCY)

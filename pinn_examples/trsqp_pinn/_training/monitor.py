@@ -48,6 +48,7 @@ class Monitor:
                 self._identity = stored  # one of format 1 must go on saying so
         self._origin = started - self.progress.seconds
         self._reported = self._saved = -math.inf
+        self.reserve = 0.0  # seconds that the method needs to finish
         self._state: trsqp.State | None = None
 
     def solver_state(self, solver: trsqp.Solver) -> trsqp.State:
@@ -93,7 +94,7 @@ class Monitor:
             is_level = stopping.misfit_is_level(progress.looks, self._spread)
         if is_level and settings.early_stop:
             return "levelled off"
-        if progress.seconds >= settings.time_limit:
+        if progress.seconds >= settings.time_limit - min(self.reserve, settings.time_limit / 4):
             return "time limit"
         if progress.phase == TRAINING and progress.iterations >= settings.max_iterations:
             return "iteration limit"

@@ -50,7 +50,8 @@ class Progress:
     damping: float | None = None
     trust: float = 1.0  # in the data, beside the constraints
     doublings: int = 0  # of the points
-    doubled: int = 0  # the number of looks when they last were
+    lenient: bool = False  # with outliers
+    changed: int = 0  # the number of looks when one of those two last changed
     recent: list[list[float]] = field(default_factory=list)  # the steps since the last look
     misfits: list[float] = field(default_factory=list)  # at each look
 

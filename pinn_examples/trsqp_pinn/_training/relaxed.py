@@ -4,6 +4,7 @@ Each iteration is one step of `trsqp.fit`, on constraints that are drawn for it.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,8 @@ PATIENCE = 300  # iterations for which data that are not yet explained keep thei
 FASTEST_FALL = 0.9  # of the data's weight, in one iteration
 MOST_DOUBLINGS = 3  # of the points
 LARGEST_JACOBIAN = 2**25  # entries, beyond which the points do not double
+OVERFITTED = 2.0  # times better on its own points than on the next ones
+CLOSING_STEPS, CLOSING_DAMPING = 4, 300.0
 KAPPA = 1.0
 
 
@@ -32,7 +35,10 @@ class Relaxed:
         collocation: Collocation,
         labels: Labels,
         monitor: Monitor,
+        rng: Callable[..., np.random.Generator],
     ) -> None:
+        """`rng` gives each step its own stream, so that a resumed run takes the same steps."""
+        self._rng = rng
         self._settings, self._formulation, self._collocation = settings, formulation, collocation
         self._labels, self._monitor, self._progress = labels, monitor, monitor.progress
         self._observed = np.isfinite(labels.values.T)
@@ -42,33 +48,54 @@ class Relaxed:
         self._scale = np.ones(formulation.x0.size)
         self._scale[self._scale.size - guesses.size :] = np.where(guesses, guesses, 1.0)
 
-    def run(
-        self, rng: Callable[[int], np.random.Generator], passes_test: Callable[[], bool]
-    ) -> str:
-        """`rng` gives each iteration its own stream, so that a resumed run takes the same steps.
-        `passes_test` looks at more fresh points than a step does."""
-        progress, counts = self._progress, point_counts(self._settings, bool(self._observed.size))
+    def run(self, passes_test: Callable[[], bool]) -> str:
+        """`passes_test` looks at more fresh points than a step does."""
+        progress, monitor = self._progress, self._monitor
+        durations: deque[float] = deque(maxlen=stopping.STEPS_PER_LOOK)
         while True:
-            constraints = self._collocation.draw(
-                self._formulation.variables(progress.x),
-                [count * 2**progress.doublings for count in counts],
-                rng(progress.iterations),
-            )
+            began = progress.seconds
+            constraints = self._draw(2**progress.doublings, progress.iterations)
             violation, misfit = _rms(constraints.values), _rms(self._misfits(progress.x))
             if not math.isfinite(violation):
                 return "non finite"
             progress.violation, progress.misfit = constraints.largest, misfit
             largest = max(constraints.largest, constraints.largest_scaled)
             holds = largest <= self._settings.tolerance and passes_test()
-            if status := self._verdict(holds) or self._monitor.reason_to_stop():
+            if status := self._verdict(holds) or monitor.reason_to_stop():
                 return status
             if self._observed.size:
                 self._weigh_data(violation, misfit)
-            found = self._step(constraints)
+            found = self._step(constraints, progress.damping or FIRST_DAMPING)
             if found.status is trsqp.Status.NON_FINITE:
                 return "non finite"
             self._take_note(violation, misfit, found, constraints.jacobian.size)
-            self._monitor.after_step(found.x, misfit, constraints.largest)
+            monitor.after_step(found.x, misfit, constraints.largest)
+            durations.append(progress.seconds - began)
+            monitor.reserve = (CLOSING_STEPS + 1) * self._closing_multiple() * min(durations)
+
+    def close(self) -> None:
+        """A few short steps on many points. Long steps on few points are the fastest way down,
+        but each leaves a smooth error of its own, which is most of what remains at the end."""
+        progress = self._progress
+        if progress.damping is None:
+            return
+        for step in range(CLOSING_STEPS):
+            multiple = self._closing_multiple() * 2**progress.doublings
+            constraints = self._draw(multiple, progress.iterations, step + 1)
+            progress.x = self._step(constraints, CLOSING_DAMPING * progress.damping).x
+        progress.violation, progress.misfit = constraints.largest, _rms(self._misfits(progress.x))
+
+    def _closing_multiple(self) -> int:
+        return 2 ** max(0, min(2, MOST_DOUBLINGS - self._progress.doublings))
+
+    def _draw(self, multiple: int, *stream: int) -> Constraints:
+        counts = point_counts(self._settings, bool(self._observed.size))
+        return self._collocation.draw(
+            self._formulation.variables(self._progress.x),
+            [multiple * count for count in counts],
+            self._rng(*stream),
+            lenient=self._progress.lenient,
+        )
 
     def _verdict(self, holds: bool) -> str:
         """An ending that the fresh points justify, if any."""
@@ -102,7 +129,7 @@ class Relaxed:
         else:
             progress.trust = min(1.0, progress.trust / FASTEST_FALL)
 
-    def _step(self, constraints: Constraints) -> trsqp.Fit:
+    def _step(self, constraints: Constraints, damping: float) -> trsqp.Fit:
         progress, variables = self._progress, self._formulation.variables
 
         def values(x: np.ndarray) -> np.ndarray:
@@ -125,7 +152,7 @@ class Relaxed:
             max_iterations=1,
             x_scale=self._scale,
             weight=progress.trust * math.sqrt(outnumbered),
-            damping=progress.damping or FIRST_DAMPING,
+            damping=damping,
         )
 
     def _take_note(self, violation: float, misfit: float, found: trsqp.Fit, entries: int) -> None:
@@ -138,9 +165,13 @@ class Relaxed:
         progress.recent = []
         progress.looks.append(fresh)
         progress.misfits.append(typical_misfit)
+        if not stopping.is_slow(progress.looks[progress.changed :]):
+            return
         has_room = progress.doublings < MOST_DOUBLINGS and 2 * entries <= LARGEST_JACOBIAN
-        if has_room and stopping.needs_more_points(progress.looks[progress.doubled :], trained):
-            progress.doublings, progress.doubled = progress.doublings + 1, len(progress.looks)
+        if not progress.lenient and stopping.is_under_way(progress.looks):
+            progress.lenient, progress.changed = True, len(progress.looks)
+        elif has_room and fresh > OVERFITTED * trained:
+            progress.doublings, progress.changed = progress.doublings + 1, len(progress.looks)
 
     def _misfits(self, x: np.ndarray) -> np.ndarray:
         if not self._observed.size:

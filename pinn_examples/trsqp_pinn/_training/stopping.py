@@ -1,5 +1,6 @@
 """When more iterations are not worth their time. No rule sees a reference solution."""
 
+import math
 from collections.abc import Sequence
 
 INTERVAL = 100  # iterations between two looks at the misfit
@@ -9,7 +10,7 @@ LEAST_LOOKS = 10
 STEPS_PER_LOOK = 10
 EXPLAINED = 0.5  # of the misfit of a constant
 MEAN_TO_LARGEST = 0.01  # about the ratio of the weighted residuals' mean to the largest raw one
-WINDOW = 4  # looks
+WINDOW = 3  # looks
 
 
 def misfit_is_level(misfits: Sequence[float], spread: float) -> bool:
@@ -23,18 +24,21 @@ def residual_is_level(residuals: Sequence[float], tolerance: float) -> bool:
     return _is_level(residuals, gain=0.5, below=1e3 * tolerance)
 
 
-def needs_more_points(violations: Sequence[float], trained: float) -> bool:
-    """Progress is slow, and a step does much better on its own points than on the next ones."""
-    if len(violations) < 2 * WINDOW or violations[-1] < 1.2 * trained:
+def is_slow(violations: Sequence[float]) -> bool:
+    if len(violations) < 2 * WINDOW:
         return False
-    return min(violations[-WINDOW:]) > 0.7 * min(violations[-2 * WINDOW : -WINDOW])
+    return min(violations[-WINDOW:]) > 0.6 * min(violations[-2 * WINDOW : -WINDOW])
+
+
+def is_under_way(violations: Sequence[float]) -> bool:
+    """Until then, slow progress is only a slow start."""
+    return violations[-1] < 0.03 * max(violations)
 
 
 def violation_is_level(violations: Sequence[float]) -> bool:
-    """Before it has fallen a hundredfold, that is only a slow start."""
-    if len(violations) < 3 * LEAST_LOOKS:
+    if len(violations) < 3 * LEAST_LOOKS or not is_under_way(violations):
         return False
-    return _is_level(violations, gain=0.3, below=0.01 * max(violations))
+    return _is_level(violations, gain=0.3, below=math.inf)
 
 
 def is_steady(misfits: Sequence[float]) -> bool:

@@ -109,7 +109,8 @@ class _Trainer:
         labels: sampling.Labels,
         monitor: Monitor,
     ) -> None:
-        self._collocation, self._labels = collocation, labels
+        self._collocation, rng = collocation, partial(_rng, settings, POINTS)
+        self._relaxed = Relaxed(settings, formulation, collocation, labels, monitor, rng)
         self._pde, self._settings, self._formulation = pde, settings, formulation
         self._monitor, self._progress = monitor, monitor.progress
         self._has_data = has_data(pde, settings)
@@ -119,11 +120,13 @@ class _Trainer:
         monitor, progress = self._monitor, self._progress
         self._prepare()
         status = monitor.reason_to_stop() or self._main_phase()
+        monitor.save()  # before the closing steps, which a run that goes on has no use for
+        if is_relaxed(self._settings) and status not in ("success", "non finite"):
+            self._relaxed.close()
         residual = self._fresh_residual()
         if status == "success" and not residual <= self._settings.tolerance:
             status = "overfitted"
         monitor.report()
-        monitor.save()
         iterations = progress.iterations if progress.phase == TRAINING else 0
         model = self._formulation.model(progress.x)
         history = tuple(progress.history)
@@ -171,8 +174,7 @@ class _Trainer:
     def _main_phase(self) -> str:
         settings, formulation = self._settings, self._formulation
         if is_relaxed(settings):
-            method = Relaxed(settings, formulation, self._collocation, self._labels, self._monitor)
-            return method.run(partial(_rng, settings, POINTS), self._passes_test)
+            return self._relaxed.run(self._passes_test)
         if settings.method == "trsqp":
             return self._fit() if self._has_data else self._solve_in_rounds()
         whole, stage = settings.max_iterations, settings.stage_iterations

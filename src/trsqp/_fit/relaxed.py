@@ -136,7 +136,8 @@ class _Course:
         point, values = self.point, self.point.stacked(self._weight)
         gradient = abs(matrix.transposed_times(values))
         if self._data_hold_violation_up():
-            return self._reweigh()
+            self._reweigh()
+            return None
         noise = 8 * self._epsilon * math.sqrt(square(matrix.row_terms(point.x) + abs(values)))
         measurable = NEGLIGIBLE * square(values) + noise * (noise + math.sqrt(square(values)))
         if point.violation > self._tolerance:
@@ -147,7 +148,8 @@ class _Course:
             return Status.STALLED
         has_room = point.c.size and point.violation < ENOUGH * self._tolerance
         if has_room and 0 < point.misfit < (1 - BALANCED) * self._misfit_to_beat:
-            return self._reweigh()
+            self._reweigh()
+            return None
         return Status.SUCCESS
 
     def _data_hold_violation_up(self) -> bool:

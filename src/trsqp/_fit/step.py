@@ -64,7 +64,8 @@ class Search:
         That is a fixed-point iteration, and Anderson mixing speeds it up.
         """
         values = self._evaluate(p)
-        images, moves = [], []
+        images: list[np.ndarray] = []
+        moves = []
         while len(images) < CORRECTIONS and goal < square(values) < math.inf:
             images.append(trial := refine(p, values))
             moves.append(self._metric * (trial - p))
