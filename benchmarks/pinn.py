@@ -1,10 +1,11 @@
-"""Whole `trsqp-pinn train` commands on their defaults: error, wall time and peak memory.
+"""Whole `trsqp-pinn train` commands: error, processor time and peak memory.
 
-    python benchmarks/pinn.py headline   # three seeds of five runs, about 10 minutes
-    python benchmarks/pinn.py authors    # each run that Cheng and Na stored, about 15 minutes
-    python benchmarks/pinn.py examples   # Burgers, Poisson and the inverse problem
+    python benchmarks/pinn.py labels     # the paper's problems, with many labels, few and none
+    python benchmarks/pinn.py standard   # the field's problems, without labels
+    python benchmarks/pinn.py authors    # the paper's method on each run that Cheng and Na stored
 
-Finished runs stay in --out and are not repeated.
+Other options, such as --max-iterations 200, go to each command. Finished runs stay in --out and are
+not repeated.
 """
 
 import argparse
@@ -12,18 +13,26 @@ import json
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 from statistics import median
 
-# Each run, with the relative L2 error to beat.
-HEADLINE = {
-    "transport --beta 30": 2e-2,
-    "reaction --alpha 30": 5e-3,
-    "reaction-diffusion --alpha 20 --tau 2": 5e-3,
-    "transport --beta 30 --labels 0": 5e-5,
-    "transport --beta 50 --labels 0": 1e-4,
-}
+from trsqp_pinn._runs.catalogue import PAPER_POINTS
+
+LABELS = [
+    *(f"{name} --labels {count}" for count in (1000, 100) for name in PAPER_POINTS),
+    "transport --labels 0",
+    "inverse-heat --labels 100",
+]
+STANDARD = [
+    "burgers-shock",
+    "allen-cahn",
+    "helmholtz",
+    "wave",
+    "kovasznay",
+    "poisson-disc",
+    "poisson-l-shape",
+]
+# With the relative L2 error that they stored.
 AUTHORS = {
     "transport --beta 1": 2.1e-3,
     "transport --beta 10": 6.1e-3,
@@ -45,25 +54,26 @@ AUTHORS = {
     "reaction-diffusion --alpha -50": 0.18,
     "reaction-diffusion --alpha 20 --tau 10": 1.2e-2,
 }
-EXAMPLES = dict.fromkeys(["burgers", "poisson", "inverse-heat"])
-SUITES = {"headline": (HEADLINE, 3), "authors": (AUTHORS, 1), "examples": (EXAMPLES, 1)}
+SUITES = {
+    "labels": dict.fromkeys(LABELS),
+    "standard": dict.fromkeys(STANDARD),
+    "authors": {f"{line} --constraints exact": error for line, error in AUTHORS.items()},
+}
 
 
 def measure(arguments, out):
-    """The error, the seconds and the peak megabytes of one command."""
+    """The metrics of one command, with its processor seconds and peak megabytes."""
     directory = out / "_".join(word.removeprefix("--") for word in arguments)
-    stored = directory / "cost.json"
+    stored = directory / "usage.json"
     if not stored.exists():
         command = [sys.executable, "-m", "trsqp_pinn.cli", "train", *arguments]
-        started = time.perf_counter()
         process = subprocess.Popen([*command, "--out", directory, "--overwrite"], stdout=sys.stderr)
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             sys.exit(f"{' '.join(arguments)} failed")
         megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        stored.write_text(json.dumps([time.perf_counter() - started, megabytes]))
-    metrics = json.loads((directory / "metrics.json").read_text())
-    return metrics["relative_error"], *json.loads(stored.read_text())
+        stored.write_text(json.dumps({"cpu": usage.ru_utime + usage.ru_stime, "peak": megabytes}))
+    return json.loads((directory / "metrics.json").read_text()) | json.loads(stored.read_text())
 
 
 def main():
@@ -71,21 +81,26 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("build/pinn"))
-    options = parser.parse_args()
-    runs, seeds = SUITES[options.suite]
-    print("| Run | Error | Each seed | To beat | Longest (s) | Peak (MB) |")
-    print("|---|---|---|---|---|---|")
-    for line, bar in runs.items():
-        found = [measure([*line.split(), "--seed", str(s)], options.out) for s in range(seeds)]
-        errors, seconds, megabytes = zip(*found, strict=True)
+    options, more = parser.parse_known_args()
+    print("| Run | Median | Each seed | Successes | Longest (CPU s) | Peak (MB) | Notes |")
+    print("|---|---|---|---|---|---|---|")
+    for line, authors in SUITES[options.suite].items():
+        if options.only and line.split()[0] not in options.only:
+            continue
+        commands = [[*line.split(), *more, "--seed", str(seed)] for seed in range(options.seeds)]
+        runs = [measure(command, options.out) for command in commands]
+        learned = [f"{k} = {value:.4f}" for run in runs for k, value in run["unknowns"].items()]
         cells = [
             f"`{line}`",
-            f"{median(errors):.1e}",
-            ", ".join(f"{error:.1e}" for error in errors),
-            f"{bar:.1e}" if bar else "",
-            f"{max(seconds):.0f}",
-            f"{max(megabytes):.0f}",
+            f"{median(run['relative_error'] for run in runs):.1e}",
+            ", ".join(f"{run['relative_error']:.1e}" for run in runs),
+            str(sum(run["status"] == "success" for run in runs)),
+            f"{max(run['cpu'] for run in runs):.0f}",
+            f"{max(run['peak'] for run in runs):.0f}",
+            f"the authors: {authors:.1e}" if authors else ", ".join(learned),
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -78,6 +78,7 @@ class Residuals:
         self._jets = Jets(
             [(0,) * len(self._box), *(d.orders for d in wanted)], self._box, first_layer
         )
+        self.has_derivatives = len(self._jets.terms) > 1
         self._ends = list(dict.fromkeys(d.across for d in wanted))
         self._places = [
             (self._ends.index(d.across), self._jets.terms.index(d.orders), d.field) for d in wanted

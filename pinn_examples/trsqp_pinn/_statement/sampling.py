@@ -18,7 +18,7 @@ Units: TypeAlias = Callable[[int], np.ndarray]  # count -> that many points of t
 Streams: TypeAlias = Callable[[int], Units]  # for a cube of so many dimensions
 
 LARGEST_DRAW = 2**18
-NEAREST, FARTHEST = 1e-4, 0.05  # of a shape's size: the graded points' distances from a corner
+NEAREST, FARTHEST = 1e-3, 0.05  # of a shape's size: the graded points' distances from a corner
 
 
 class Labels(NamedTuple):

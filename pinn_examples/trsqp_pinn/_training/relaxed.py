@@ -24,7 +24,6 @@ MOST_DOUBLINGS = 3  # of the points
 LARGEST_JACOBIAN = 2**25  # entries, beyond which the points do not double
 OVERFITTED = 2.0  # times better on its own points than on the next ones
 CLOSING_STEPS, CLOSING_DAMPING = 4, 300.0
-KAPPA = 1.0
 
 
 class Relaxed:
@@ -124,7 +123,7 @@ class Relaxed:
         progress = self._progress
         if self._data_are_explained() or progress.iterations >= PATIENCE:
             floor = self._mean_tolerance
-            even = KAPPA * max(violation, floor) / max(misfit, floor)
+            even = max(violation, floor) / max(misfit, floor)
             progress.trust = min(1.0, max(even, FASTEST_FALL * progress.trust))
         else:
             progress.trust = min(1.0, progress.trust / FASTEST_FALL)

@@ -1,13 +1,14 @@
 """When more iterations are not worth their time. No rule sees a reference solution."""
 
-import math
 from collections.abc import Sequence
+from statistics import median
 
 INTERVAL = 100  # iterations between two looks at the misfit
 LEAST_LOOKS = 10
 
 # With relaxed constraints, a look is the median over a few steps.
 STEPS_PER_LOOK = 10
+LEAST_STEPS = 600
 EXPLAINED = 0.5  # of the misfit of a constant
 MEAN_TO_LARGEST = 0.01  # about the ratio of the weighted residuals' mean to the largest raw one
 WINDOW = 3  # looks
@@ -36,9 +37,11 @@ def is_under_way(violations: Sequence[float]) -> bool:
 
 
 def violation_is_level(violations: Sequence[float]) -> bool:
-    if len(violations) < 3 * LEAST_LOOKS or not is_under_way(violations):
+    """The last third gained little over the third before it. Single looks are too noisy to say."""
+    if len(violations) < LEAST_STEPS / STEPS_PER_LOOK or not is_under_way(violations):
         return False
-    return _is_level(violations, gain=0.3, below=math.inf)
+    third = len(violations) // 3
+    return median(violations[-third:]) > 0.8 * median(violations[-2 * third : -third])
 
 
 def is_steady(misfits: Sequence[float]) -> bool:
