@@ -87,6 +87,7 @@ def solve(
 
     Raises:
         ValueError: If the file is damaged, or has integer variables or another unsupported part.
+        KeyboardInterrupt: On Ctrl-C, with the `Solution` reached as its `result`.
     """
     path, options = Path(path), dict(options or {})
     model = read(path)
@@ -108,7 +109,12 @@ def solve(
     inputs = {"lbx": lower, "ubx": upper, "lbg": model.limits[0], "ubg": model.limits[1]}
     if options.get("warm_start_init_point") == "yes":  # AMPL sends its last duals unasked
         inputs |= {"lam_g0": -model.sense * model.duals, "lam_x0": -model.sense * model.bound_duals}
-    solver(x0=model.start, **inputs)
+    try:
+        solver(x0=model.start, **inputs)
+    except KeyboardInterrupt as interrupt:
+        if solver.result is not None:
+            vars(interrupt)["result"] = _solution(model, solver)
+        raise
     return _solution(model, solver)
 
 

@@ -24,6 +24,7 @@ OPTIONS = """options, as name=value here or in the environment variable trsqp_op
 and the fields of trsqp.Options.
 
 exit status: 0 solved, 1 not solved, 2 bad input, 130 interrupted.
+Ctrl-C writes the point reached.
 With -AMPL it is 0 whenever the .sol file was written, which tells the outcome."""
 
 
@@ -48,13 +49,19 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _solve(path: Path, options: dict[str, Any], *, is_called: bool) -> int:
-    solution, answer = trsqp_ampl.solve(path, options), path.with_suffix(".sol")
+    answer, failure = path.with_suffix(".sol"), 1
+    try:
+        solution = trsqp_ampl.solve(path, options)
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "result"):
+            raise
+        solution, failure = interrupt.result, 130
     solution.write(answer)
     if is_called:
         return 0
     if options["print_level"]:
         print(f"Objective {solution.objective:.10g}. Wrote {answer}.")
-    return 0 if solution.status.name == "SUCCESS" else 1
+    return 0 if solution.status.name == "SUCCESS" else failure
 
 
 def _parser() -> argparse.ArgumentParser:

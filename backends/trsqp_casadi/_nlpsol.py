@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -45,7 +46,7 @@ class NlpSolver:
     """Made by `nlpsol`. Every call reuses its derivatives.
 
     Attributes:
-        result: The `trsqp.Result` of the last call, or None.
+        result: The `trsqp.Result` of the last call, even if Ctrl-C ended it; or None.
     """
 
     def __init__(self, name: str, model: ca.Function, settings: Settings, names: Names) -> None:
@@ -97,18 +98,29 @@ class NlpSolver:
             return bool(callback.call(list(outputs.values()))[0]) or is_overdue()
 
         start = solver.init(given["x0"], warm_start=self._warm_start(given))
-        self.result = result = solver.run(start, callback=should_stop)
+        try:
+            result = solver.run(start, callback=should_stop)
+        except KeyboardInterrupt as interrupt:
+            if (reached := getattr(interrupt, "result", None)) is not None:
+                self._keep(reached, problem, is_overdue=False)
+            raise
         outputs = self._outputs(result, problem)
-        self._stats = stats = statistics(result, problem)
-        stats["message"] = message(result, problem, self._names)
-        if result.status is trsqp.Status.CALLBACK and is_overdue():
-            stats["return_status"] = "Maximum_CpuTime_Exceeded"
-            stats["unified_return_status"] = "SOLVER_RET_LIMITED"
-            stats["message"] = f"Reached the limit of {settings.max_cpu_seconds:g} s of CPU time."
+        stats = self._keep(result, problem, is_overdue())
         stats["t_wall_total"] = time.perf_counter() - wall
         stats["t_proc_total"] = time.process_time() - cpu
         self._announce(result, stats)
         return outputs
+
+    def _keep(self, result: trsqp.Result, problem: Problem, is_overdue: bool) -> dict[str, Any]:
+        stats = statistics(result, problem) | {"message": message(result, problem, self._names)}
+        if result.status is trsqp.Status.CALLBACK and is_overdue:
+            stats["return_status"] = "Maximum_CpuTime_Exceeded"
+            stats["unified_return_status"] = "SOLVER_RET_LIMITED"
+            stats["message"] = (
+                f"Reached the limit of {self._settings.max_cpu_seconds:g} CPU seconds."
+            )
+        self.result, self._stats = result, stats
+        return stats
 
     def stats(self) -> dict[str, Any]:
         """Of the last call, under the keys of CasADi's IPOPT, and with the solver's "message"."""
@@ -116,11 +128,13 @@ class NlpSolver:
             raise RuntimeError(f"{self._name} has no stats before its first call")
         return dict(self._stats)
 
-    def _warm_start(self, given: Mapping[str, Vector]) -> trsqp.Result | None:
+    def _warm_start(self, given: Mapping[str, Vector]) -> object:
         last, rows, bounds = self.result, given["lam_g0"], given["lam_x0"]
-        if last is None or not (rows.any() or bounds.any()):
+        if not (rows.any() or bounds.any()):
             return None
-        return last if np.allclose(rows, last.multipliers) else None
+        if last is not None and np.allclose(rows, last.multipliers):
+            return last
+        return SimpleNamespace(multipliers=rows, bound_multipliers=bounds)
 
     def _outputs(self, result: trsqp.Result, problem: Problem) -> dict[str, ca.DM]:
         entries = {

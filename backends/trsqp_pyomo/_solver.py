@@ -36,12 +36,17 @@ class Solver(OptSolver):
 
     def solve(self, model: Any, *, keepfiles: bool = False, **keywords: Any) -> SolverResults:
         self._model, self._keepfiles = model, keepfiles
+        self._interrupt: KeyboardInterrupt | None = None
         TempfileManager.push()
         try:
-            return super().solve(model, **keywords)
+            results = super().solve(model, **keywords)
         finally:
             self._model = None
             TempfileManager.pop(remove=not keepfiles)
+        if self._interrupt is not None:  # the model now holds the point reached
+            vars(self._interrupt)["result"] = results
+            raise self._interrupt
+        return results
 
     def _apply_solver(self) -> Bunch:
         (path,), options = self._problem_files, dict(self.options)
@@ -52,10 +57,15 @@ class Solver(OptSolver):
         is_read = self._tee or self._log_file is not None
         options["print_level"] = options.get("print_level", 5) if is_read else 0
         started = time.perf_counter()
-        with self._log():
-            self._solution = trsqp_ampl.solve(
-                path, options, row_name=self._names("c"), variable_name=self._names("v")
-            )
+        try:
+            with self._log():
+                self._solution = trsqp_ampl.solve(
+                    path, options, row_name=self._names("c"), variable_name=self._names("v")
+                )
+        except KeyboardInterrupt as interrupt:
+            if not hasattr(interrupt, "result"):
+                raise
+            self._solution, self._interrupt = interrupt.result, interrupt
         self._seconds = time.perf_counter() - started
         return Bunch(rc=0)
 

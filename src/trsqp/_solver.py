@@ -11,6 +11,7 @@ import numpy as np
 
 from trsqp._arrays import Array, max_norm, to_host
 from trsqp._driver import course, signs
+from trsqp._driver.guess import Guess
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.landing import landed
 from trsqp._driver.method import Method, Outcome
@@ -44,7 +45,7 @@ def solve(
     *,
     options: Options = DEFAULTS,
     callback: Callback | None = None,
-    warm_start: Result | None = None,
+    warm_start: Any = None,
 ) -> Result:
     """Find a local minimum of `problem`, starting from `x0`.
 
@@ -55,7 +56,8 @@ def solve(
         callback: Called with the `State` after each iteration. To stop the solve, it returns
             True or raises `StopIteration`.
         warm_start: The result of a similar problem, whose curvature and duals are reused.
-            `x0` is then usually its `x`.
+            `x0` is then usually its `x`. Or any other object with guesses of `multipliers` and
+            `bound_multipliers`.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C, with the last iteration as its `state` and `result`.
@@ -73,13 +75,12 @@ class Solver:
             raise TypeError(f"options is {options!r}; pass trsqp.Options(name=value, ...)")
         self._problem, self._options = problem, options
 
-    def init(self, x0: Array, *, warm_start: Result | None = None) -> State:
+    def init(self, x0: Array, *, warm_start: Any = None) -> State:
         """The state at `x0`, moved inside the bounds."""
         started, x = time.perf_counter(), as_start(x0)
         evaluator = Evaluator.of(self._problem, x)
-        experience = _experience(warm_start)
         with np.errstate(all="ignore"):
-            method, iterate = start(evaluator, self._options, x, experience)
+            method, iterate = start(evaluator, self._options, x, _warmth(warm_start))
             status: Status | None = Status.NON_FINITE
             if not isinstance(iterate.model, UndefinedModel):
                 iterate, status = course.decide(method, iterate)
@@ -219,12 +220,17 @@ class Solver:
             return verdict.passes and not model.point.is_rough
 
 
-def _experience(warm_start: Any) -> Experience | None:
+def _warmth(warm_start: Any) -> Experience | Guess | None:
     if warm_start is None:
         return None
     if isinstance(warm_start, Result):
         return warm_start._experience
-    raise TypeError(f"warm_start is a {type(warm_start).__name__}; pass an earlier trsqp.Result")
+    if all(hasattr(warm_start, name) for name in Guess._fields):
+        return Guess(warm_start.multipliers, warm_start.bound_multipliers)
+    raise TypeError(
+        f"warm_start is a {type(warm_start).__name__}; pass an earlier trsqp.Result, or any object "
+        "with the attributes multipliers and bound_multipliers"
+    )
 
 
 def _asks_to_stop(callback: Callback, state: State) -> bool:

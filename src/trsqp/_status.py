@@ -33,7 +33,7 @@ MESSAGES = {
         "Reached the time limit after {seconds:.3g} s with {residuals}. "
         "Raise the limit, or go on from this point."
     ),
-    Status.CALLBACK: "Stopped by the callback with {residuals}.",
+    Status.CALLBACK: "Stopped by the callback or by Ctrl-C, with {residuals}.",
     Status.INFEASIBLE: (
         "Locally infeasible: no point near this one violates the constraints less; {residuals}. "
         "{culprit}. Look for constraints that contradict each other, or try another start."

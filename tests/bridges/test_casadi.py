@@ -99,6 +99,16 @@ def test_the_last_multipliers_warm_the_next_call():
     assert effort < solver.stats()["iter_count"]
 
 
+def test_multipliers_from_elsewhere_warm_the_first_call():
+    nlp, inputs = tank()
+    theirs = ca.nlpsol("theirs", "ipopt", nlp, QUIET)(**inputs)
+    inputs |= {"x0": theirs["x"], "p": [0.3, 9.01]}
+    warm = agrees(nlp, **inputs, lam_x0=theirs["lam_x"], lam_g0=theirs["lam_g"])
+    assert warm.stats()["iter_count"] < agrees(nlp, **inputs).stats()["iter_count"]
+    with pytest.raises(ValueError, match="not finite"):
+        warm(**inputs, lam_g0=np.nan)
+
+
 def test_stats_have_the_keys_that_scripts_read():
     nlp, inputs = tank()
     theirs = ca.nlpsol("theirs", "ipopt", nlp, QUIET | {"record_time": True})

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pyomo.common
 import pyomo.environ as pe
 import pytest
 from pyomo.opt import ReaderFactory
@@ -25,11 +26,15 @@ def answer():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="the stand-in for the installed command needs a shell")
-def test_pyomo_calls_it_with_no_plug_in(tmp_path):
+def test_pyomo_calls_it_with_no_plug_in(tmp_path, monkeypatch):
     command = tmp_path / "trsqp"
     command.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m trsqp_ampl.cli "$@"\n')
     command.chmod(0o755)
-    m, solver = blend(pe.maximize), pe.SolverFactory("asl:trsqp", executable=str(command))
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delitem(pe.SolverFactory._cls, "trsqp", raising=False)
+    pyomo.common.Executable("trsqp").rehash()
+    m, solver = blend(pe.maximize), pe.SolverFactory("trsqp")
+    assert solver.executable() == str(command)
     pe.assert_optimal_termination(solver.solve(m, options={"tol": 1e-9}))
     check_blend(m, pe.maximize)
 
@@ -46,6 +51,10 @@ def test_the_protocol_reports_failure_in_the_file_alone(model, monkeypatch):
     assert main(["blend.v2"]) == 1
     assert main(["blend.v2", "-AMPL"]) == 0 and answer().id == 400
     assert main(["blend.v2", "-AMPL", "max_iter=99"]) == 0 and answer().id == 0
+
+
+def test_ctrl_c_writes_the_point_reached(model, ctrl_c):
+    assert main(["blend.v2.nl"]) == 130 and answer().id == 402
 
 
 def test_the_answer_repeats_ampls_options(model, tmp_path):

@@ -76,3 +76,12 @@ def test_integers_and_unset_parameters_are_refused():
     opti.set_domain(crates, "integer")
     with pytest.raises(ValueError, match="integer: `crates"):
         trsqp_casadi.solve(opti)
+
+
+def test_ctrl_c_leaves_the_point_in_the_model(ctrl_c):
+    opti = ca.Opti()
+    x = opti.variable()
+    opti.minimize((x - 3) ** 6)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        trsqp_casadi.solve(opti)
+    assert 0 < opti.debug.value(x) == caught.value.result.x[0]

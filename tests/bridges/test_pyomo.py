@@ -86,6 +86,28 @@ def test_other_options_get_one_warning():
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("sense", [pe.minimize, pe.maximize])
+def test_a_warm_start_is_asked_for_as_with_ipopt(sense):
+    m = blend(sense)
+    solve(m)
+    m.dual.direction = pe.Suffix.IMPORT_EXPORT
+    for side in "LU":
+        setattr(m, f"ipopt_z{side}_in", suffix := pe.Suffix(direction=pe.Suffix.EXPORT))
+        suffix.update(getattr(m, f"ipopt_z{side}_out"))
+    warm = solve(m, options={"warm_start_init_point": "yes"}).solver.iterations
+    check_blend(m, sense)
+    assert warm <= 1 < solve(m).solver.iterations
+
+
+def test_ctrl_c_loads_the_point_reached(ctrl_c):
+    m, limited = blend(), blend()
+    solve(limited, options={"max_iter": ctrl_c})
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(m)
+    assert caught.value.result.solver.termination_condition == Ending.userInterrupt
+    assert m.x[2].value == limited.x[2].value != 1.5
+
+
 def test_every_status_has_an_ending():
     assert set(trsqp_pyomo._results.ENDINGS) == set(trsqp.Status)
 

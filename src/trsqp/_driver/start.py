@@ -7,6 +7,7 @@ from trsqp._arrays import Array, epsilon, max_norm
 from trsqp._curvature import Curvature
 from trsqp._driver import changes, scaling
 from trsqp._driver.gauge import Gauge
+from trsqp._driver.guess import Guess, from_guess
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import Journal, Optimising, Progress
@@ -48,8 +49,9 @@ class Experience(NamedTuple):
 
 
 def start(
-    evaluator: Evaluator, options: Options, x: Array, experience: Experience | None
+    evaluator: Evaluator, options: Options, x: Array, warmth: Experience | Guess | None
 ) -> tuple[Method, Iterate]:
+    experience = warmth if isinstance(warmth, Experience) else None
     if options.hessian == "exact" and not evaluator.has_hessian:
         raise ValueError(
             "hessian='exact' needs a problem with a method hessian(x, multipliers); "
@@ -61,7 +63,8 @@ def start(
         units, stiffness = scaling.first_units(evaluator, options, x)
     evaluator.adopt(units)
     near = NEAR if experience is None or experience.duals is None else 0.0
-    point = evaluator.linearise(_inside(evaluator, x / units.scale, near), precise=False)
+    near, margin = (0.0, epsilon(x) ** 0.75) if isinstance(warmth, Guess) else (near, MARGIN)
+    point = evaluator.linearise(_inside(evaluator, x / units.scale, near, margin), precise=False)
     if experience is not None and experience.shape != (shape := tuple(point.jacobian.shape)):
         raise ValueError(
             f"warm_start has (constraints, variables) = {experience.shape}, but this problem has "
@@ -72,12 +75,14 @@ def start(
         point, gauge = _with_noise(evaluator, point, gauge)
     method = Method(evaluator, options, Setting.of(evaluator))
     iterate = _first_iterate(method, point, gauge)
+    if isinstance(warmth, Guess):
+        return method, from_guess(method, iterate, warmth)
     return method, iterate if experience is None else _warmed(iterate, experience)
 
 
-def _inside(evaluator: Evaluator, u: Array, near: float) -> Values:
+def _inside(evaluator: Evaluator, u: Array, near: float, margin: float) -> Values:
     for retreat in RETREATS:
-        moved = inside(u, evaluator.bounds, evaluator.units, near, retreat * MARGIN)
+        moved = inside(u, evaluator.bounds, evaluator.units, near, retreat * margin)
         values = evaluator.values(moved)
         if values.is_finite or max_norm(moved - u) == 0:
             break
