@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -21,11 +21,11 @@ from trsqp_jax._autodiff import (
 )
 from trsqp_jax._host import jit
 from trsqp_jax._model import Model
-from trsqp_jax._tracing import Data, Skeleton, Tracing
+from trsqp_jax._tracing import Data
 
 CACHED_MODELS = 32
 
-_cache: dict[Skeleton, "Kernels"] = {}  # in the order of last use
+_cache: dict[Hashable, "Kernels"] = {}  # in the order of last use
 
 
 class Kernels:
@@ -33,7 +33,7 @@ class Kernels:
 
     def __init__(self, model: Model) -> None:
         def compiled(function: Callable[..., Any], shardings: Any) -> Callable[..., Any]:
-            return jit(functools.partial(function, model), out_shardings=shardings)
+            return jit(lambda *args: function(self.model, *args), out_shardings=shardings)
 
         self.model, whole = model, model.replicated
         self.patterns = Patterns()
@@ -46,23 +46,13 @@ class Kernels:
         self.apply = jit(lambda linear, data, v: linear(data, v), out_shardings=whole)
 
 
-def kernels_for(
-    skeleton: Skeleton, names: Sequence[str], x0: Nest, data: Data
-) -> tuple[Kernels, Data]:
-    """The kernels, and the data continued by the tracers that the functions close over."""
-    try:
-        hash(skeleton)
-    except TypeError:  # an unhashable argument may have changed since the last solve
-        kernels, is_reusable = None, False
-    else:
-        kernels, is_reusable = _cache.pop(skeleton, None), True
-    tracing = Tracing(skeleton, x0, data)
-    kernels = kernels or Kernels(Model(tracing, names))
-    if is_reusable and not tracing.captured:
-        _cache[skeleton] = kernels
-        for oldest in list(_cache)[:-CACHED_MODELS]:
-            _cache.pop(oldest, None)
-    return kernels, [*data, *tracing.captured]
+def kernels_for(model: Model) -> Kernels:
+    known = _cache.pop(model.key, None)
+    kernels = _cache[model.key] = known or Kernels(model)
+    kernels.model = model  # the custom rules of an earlier one may by now read other values
+    for oldest in list(_cache)[:-CACHED_MODELS]:
+        _cache.pop(oldest, None)
+    return kernels
 
 
 def _values(model: Model, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:

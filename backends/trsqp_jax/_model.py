@@ -13,17 +13,16 @@ from trsqp_jax._tracing import Data, Inputs, Tracing
 
 
 class Model:
-    """Traces each function once, and then holds on to none of the user's objects."""
+    """Two models with equal `key` are the same functions, and may share their compiled code."""
 
     def __init__(self, trace: Tracing, names: Sequence[str]) -> None:
-        skeleton = trace.skeleton
-        self.n, self.dtype, self.replicated = skeleton.size, skeleton.dtype, skeleton.replicated
+        self.n, self.dtype = trace.size, trace.dtype
         self._objective, value = trace("fun", lambda inputs, x: inputs.fun(x, *inputs.args))
         if getattr(value, "size", None) != 1:
             shape = jax.tree.map(np.shape, value)
             raise ValueError(f"fun returns shape {shape}; it must return one number. Sum it.")
 
-        places = skeleton.fill(range(len(trace.data)))  # each array's index in the data
+        places = trace.fill(range(len(trace.data)))  # each array's index in the data
         self._points = places.points
         self._blocks: list[Callable] = []
         self.rows: list[TreeLayout] = []
@@ -33,6 +32,9 @@ class Model:
         self.has_preconditioner = places.preconditioner is not None
         if self.has_preconditioner:
             self._add_preconditioner(trace)
+        self.replicated = trace.replicated
+        indices, structure = jax.tree.flatten(self._points)
+        self.key = (*trace.key, *indices, structure, self.replicated, jax.enable_x64.value)
 
     def objective(self, x: jax.Array, data: Data) -> jax.Array:
         return ravel(self._objective(x, data), self.dtype)[0]
@@ -65,7 +67,7 @@ class Model:
             return inputs.functions[index](x, *point, *inputs.args)
 
         leading, point = [], []
-        if (points := trace.skeleton.fill(trace.data).points[index]) is not None:
+        if (points := trace.fill(trace.data).points[index]) is not None:
             leading = [count_points(name, [np.shape(a) for a in jax.tree.leaves(points)])]
             point = [
                 jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), points)

@@ -14,8 +14,9 @@ from trsqp.adapter import AutodiffProblem, JacobianKind, Limits, Nest, Statement
 from trsqp_jax._host import to_device
 from trsqp_jax._kernels import Kernels, kernels_for
 from trsqp_jax._layout import TreeLayout, as_variables, is_floating, is_traced, ravel
+from trsqp_jax._model import Model
 from trsqp_jax._sharding import automatic
-from trsqp_jax._tracing import Data, dissect
+from trsqp_jax._tracing import Data, Tracing
 
 
 class Operands(NamedTuple):
@@ -30,8 +31,9 @@ def prepare(
     statement: Statement, x0: Nest, on_device: bool | None
 ) -> tuple[Kernels, TreeLayout, Operands]:
     x0, dtype = as_variables(x0)
-    skeleton, data = dissect(statement, x0, dtype)
-    kernels, data = kernels_for(skeleton, [block.name for block in statement.blocks], x0, data)
+    tracing = Tracing(statement, x0, dtype)
+    model = Model(tracing, [block.name for block in statement.blocks])
+    kernels = kernels_for(model)
     variables, arrays = TreeLayout.of(x0), list(filter(is_floating, jax.tree.leaves(x0)))
     if is_traced(arrays) or (_is_accelerated(arrays) if on_device is None else on_device):
         start = ravel(jax.device_put(list(map(automatic, arrays)), kernels.model.replicated), dtype)
@@ -39,7 +41,7 @@ def prepare(
         start = ravel(list(map(np.asarray, arrays)), dtype, xp=np)
     convert = partial(jnp.asarray, dtype=dtype) if is_traced(statement.sides) else None
     limits = statement.limits(variables, kernels.model.rows, convert)
-    return kernels, variables, Operands(start, data, limits)
+    return kernels, variables, Operands(start, tracing.data, limits)
 
 
 def _is_accelerated(arrays: list[Any]) -> bool:

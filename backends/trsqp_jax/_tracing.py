@@ -1,10 +1,12 @@
-"""Tracing the user's functions, with their arrays set apart from what the code depends on."""
+"""Tracing the user's functions into programs whose every array and float is an operand.
+
+Each solve traces afresh: nobody can tell what a Python function reads without running it.
+"""
 
 import inspect
-import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from trsqp.adapter import Nest, Statement
-from trsqp_jax._layout import X64_CURE, TreeLayout, is_downcast, is_floating
+from trsqp_jax._layout import X64_CURE, TreeLayout, is_downcast, is_floating, is_traced
+from trsqp_jax._programs import derivative_programs, fingerprint, has_rules, without_literals
 from trsqp_jax._sharding import automatic, replicated
-from trsqp_jax._surroundings import Surroundings
 
 Data: TypeAlias = Sequence[Any]  # every array that may change from one solve to the next
 
@@ -28,7 +30,7 @@ TRACING_ERRORS = (
 
 
 class Inputs(NamedTuple):
-    """All that the compiled functions depend on."""
+    """All that the user's functions are given, and themselves."""
 
     constants: Nest  # x0, with a marker in the place of each variable
     args: tuple[Any, ...]
@@ -38,59 +40,8 @@ class Inputs(NamedTuple):
     preconditioner: Callable[..., Any] | None
 
 
-@dataclass(frozen=True)
-class Skeleton:
-    """`Inputs` without their data. Solves with equal skeletons share their compiled code."""
-
-    structure: Any
-    static: tuple[tuple[int, type, Any], ...]  # typed, because 1 == True
-    surroundings: Surroundings
-    types: tuple[Any, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    dtype: np.dtype
-    x64: bool
-    replicated: Any  # the sharding of the solver's vectors, if the data are sharded
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    def fill(self, data: Data) -> Inputs:
-        leaves = list(data[: len(self.types)])
-        for position, _, leaf in self.static:
-            leaves.insert(position, leaf)
-        return self.structure.unflatten(leaves)
-
-
 class _Variable:
     """Marks the leaves of x0 that the flat vector replaces."""
-
-
-def dissect(statement: Statement, x0: Nest, dtype: np.dtype) -> tuple[Skeleton, Data]:
-    inputs = Inputs(
-        jax.tree.map(lambda leaf: _Variable if is_floating(leaf) else leaf, x0),
-        statement.args,
-        statement.fun,
-        [block.function for block in statement.blocks],
-        [block.points for block in statement.blocks],
-        statement.preconditioner,
-    )
-    leaves, structure = jax.tree.flatten(inputs)
-    data = [automatic(leaf) for leaf in leaves if _is_data(leaf)]
-    if any(map(is_downcast, data)):
-        message = f"args or points hold a float64 array, but JAX's 64-bit mode is off. {X64_CURE}"
-        warnings.warn(message, stacklevel=_caller_level())
-    skeleton = Skeleton(
-        structure,
-        tuple((i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf)),
-        Surroundings([leaf for leaf in leaves if not _is_data(leaf)]),
-        tuple(map(jax.typeof, data)),
-        tuple(leaf.shape for leaf in jax.tree.leaves(x0) if is_floating(leaf)),
-        dtype,
-        jax.enable_x64.value,
-        replicated([*data, *jax.tree.leaves(x0)]),
-    )
-    return skeleton, data
 
 
 def _caller_level() -> int:
@@ -109,50 +60,121 @@ def _is_data(leaf: Any) -> bool:
 class Tracing:
     """Turns functions of the `Inputs` into pure functions of `(x, data)`.
 
-    Tracers that a function closes over are collected in `captured`. They continue the data, so
-    that a solve inside `jit`, `grad` or `vmap` has them as inputs too.
+    Attributes:
+        data: The arrays and floats of the inputs, continued by all that the functions close over.
+            Tracers are among those, so a solve inside `jit`, `grad` or `vmap` has them as inputs.
+        key: Equal for two tracings whose functions are the same.
     """
 
-    def __init__(self, skeleton: Skeleton, x0: Nest, data: Data) -> None:
-        self.skeleton, self.data, self._x0 = skeleton, data, x0
-        self.captured: list[Any] = []
+    def __init__(self, statement: Statement, x0: Nest, dtype: np.dtype) -> None:
+        inputs = Inputs(
+            jax.tree.map(lambda leaf: _Variable if is_floating(leaf) else leaf, x0),
+            statement.args,
+            statement.fun,
+            [block.function for block in statement.blocks],
+            [block.points for block in statement.blocks],
+            statement.preconditioner,
+        )
+        leaves, structure = jax.tree.flatten(inputs)
+        self.fill = partial(_filled, structure, [None if _is_data(a) else a for a in leaves])
+        self.data = [automatic(leaf) for leaf in leaves if _is_data(leaf)]
+        if any(map(is_downcast, self.data)):
+            cause = "args or points hold a float64 array, but JAX's 64-bit mode is off."
+            warnings.warn(f"{cause} {X64_CURE}", stacklevel=_caller_level())
+        self._given, self._x0, self._variables = len(self.data), x0, TreeLayout.of(x0)
+        self.size, self.dtype = self._variables.size, dtype
+        self.key: list[Hashable] = []
+
+    @property
+    def replicated(self) -> Any:
+        """The sharding of the solver's vectors, if the data are sharded."""
+        return replicated([*self.data, *jax.tree.leaves(self._x0)])
 
     def __call__(self, name: str, call: Callable, *more: Nest) -> tuple[Callable, Nest]:
         """`call(inputs, x, *more)` as a function of `(x, data, *more)`, and its result's shapes."""
+        fill, split = self.fill, self._variables.split  # not `self`, which may hold tracers
 
         def flat_call(x: jax.Array, data: Data, *more: Nest) -> Nest:
-            inputs, parts = self.skeleton.fill(data), iter(TreeLayout.of(self._x0).split(x))
+            inputs, parts = fill(data), iter(split(x))
             tree = jax.tree.map(lambda c: next(parts) if c is _Variable else c, inputs.constants)
             return jax.tree.map(jnp.asarray, call(inputs, tree, *more))
 
-        x = jax.ShapeDtypeStruct((self.skeleton.size,), self.skeleton.dtype)
-        try:
-            closed, shapes = jax.make_jaxpr(flat_call, return_shape=True)(x, self.data, *more)
-        except TRACING_ERRORS as error:
-            raise TypeError(
-                f"JAX cannot trace {name}: {str(error).splitlines()[0]} Use jax.numpy in place of "
-                "NumPy and math, and jnp.where or lax.cond in place of Python's `if` on values. "
-                "For a function that JAX cannot trace, trsqp.minimize takes finite differences."
-            ) from error
-        if shapes is None:
-            raise TypeError(f"{name} returns None; it must return its values")
-        for leaf in jax.tree.leaves(shapes):
-            if leaf.dtype.kind in "bc":
-                raise TypeError(
-                    f"{name} returns dtype {leaf.dtype}; it must return real numbers: a - b for "
-                    "a == b or a <= b, and real and imaginary parts separately"
-                )
-        return self._hoisted(closed), shapes
+        x, given = jax.ShapeDtypeStruct((self.size,), self.dtype), self.data[: self._given]
+        closed, shapes = _traced(name, flat_call, x, given, *more)
+        function = self._hoisted(closed)
+        self.key.append(jax.tree.structure(shapes))
+        if has_rules(closed.jaxpr):
+            programs = derivative_programs(function, x, self.data, *more)
+            if programs is None:
+                function, programs = _called_anew(name, flat_call, closed, x, given, *more)
+            self.key.append(fingerprint(programs))
+        return function, shapes
 
     def _hoisted(self, closed: ClosedJaxpr) -> Callable:
-        jaxpr, constants, places, own = closed.jaxpr, list(closed.consts), {}, len(self.data)
-        for i, constant in enumerate(constants):
-            if isinstance(constant, jax.core.Tracer):
-                places[i], constants[i] = own + len(self.captured), None
-                self.captured.append(constant)
+        jaxpr, floats = without_literals(closed.jaxpr, self.dtype)
+        given, first = self._given, len(self.data)
+        # A NumPy array is copied, because it may be overwritten before a `Problem` is solved.
+        self.data += [
+            automatic(c) if isinstance(c, jax.Array) else np.array(c) for c in closed.consts
+        ]
+        last = len(self.data)
+        self.data += [floats] if floats.size else []
+        self.key.append(fingerprint(jaxpr))
 
         def evaluate(x: jax.Array, data: Data, *more: Nest) -> list[jax.Array]:
-            known = [data[places[i]] if i in places else c for i, c in enumerate(constants)]
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, known))(x, *data[:own], *jax.tree.leaves(more))
+            known = [*data[first:last], *(jnp.unstack(data[last]) if floats.size else ())]
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, known))(x, *data[:given], *jax.tree.leaves(more))
 
         return evaluate
+
+
+def _filled(structure: Any, static: Sequence[Any], data: Data) -> Inputs:
+    supply = iter(data)
+    return structure.unflatten([next(supply) if leaf is None else leaf for leaf in static])
+
+
+def _traced(name: str, function: Callable, *inputs: Nest) -> tuple[ClosedJaxpr, Nest]:
+    try:
+        # A new function each time, because JAX remembers the trace of one that it has seen.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*inputs)
+    except TRACING_ERRORS as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: {str(error).splitlines()[0]} Use jax.numpy in place of "
+            "NumPy and math, and jnp.where or lax.cond in place of Python's `if` on values. "
+            "For a function that JAX cannot trace, trsqp.minimize takes finite differences."
+        ) from error
+    if shapes is None:
+        raise TypeError(f"{name} returns None; it must return its values")
+    for leaf in jax.tree.leaves(shapes):
+        if leaf.dtype.kind in "bc":
+            raise TypeError(
+                f"{name} returns dtype {leaf.dtype}; it must return real numbers: a - b for "
+                "a == b or a <= b, and real and imaginary parts separately"
+            )
+    return closed, shapes
+
+
+def _called_anew(
+    name: str, function: Callable, closed: ClosedJaxpr, x: Any, given: Data, *more: Nest
+) -> tuple[Callable, list[ClosedJaxpr]]:
+    """The Python function itself and its programs, for rules that read values of their own trace.
+
+    It runs again whenever a derivative is compiled, and by then may have become another function.
+    """
+    programs = derivative_programs(function, x, given, *more)
+    if programs is None or is_traced(closed.consts):
+        raise TypeError(
+            f"{name} has a custom derivative rule, and closes over a value that an enclosing "
+            "jit, grad or vmap traces; pass that value in args"
+        )
+    expected, types = fingerprint(closed), list(map(jax.typeof, given))
+
+    def evaluate(z: jax.Array, data: Data, *point: Nest) -> list[jax.Array]:
+        if fingerprint(_traced(name, function, x, types, *more)[0]) != expected:
+            raise RuntimeError(
+                f"{name} has a custom derivative rule that reads args, and something that it "
+                "closes over has changed since the problem was stated; pass that in args too"
+            )
+        return jax.tree.leaves(function(z, data[: len(types)], *point))
+
+    return evaluate, [closed, *programs]

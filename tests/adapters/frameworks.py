@@ -1,5 +1,6 @@
 """NumPy, JAX and PyTorch behind one interface, so that a test is written once."""
 
+import contextlib
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -120,6 +121,21 @@ PRECISIONS = ("float64", "float32")
 everywhere = over(["numpy", "jax", "torch"], PRECISIONS)
 adapters = over(["jax", "torch"])
 adapters_in_both_precisions = over(["jax", "torch"], PRECISIONS)
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def distance(x, target):

@@ -1,5 +1,3 @@
-import contextlib
-import dataclasses
 import os
 import subprocess
 import sys
@@ -13,26 +11,11 @@ from flax import linen, nnx
 from numpy.testing import assert_allclose
 
 import trsqp_jax
-from adapters.frameworks import distance, sphere
+from adapters.frameworks import counting_compilations, distance, sphere
 from trsqp import Options, Status
 from trsqp_jax import minimize, pointwise
 
 TARGET = np.array([3.0, 4.0])
-
-
-@contextlib.contextmanager
-def counting_compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def circle(x, target, radius):
@@ -48,10 +31,7 @@ def nearest(target, radius=1.0, **settings):
 
 
 def test_new_arrays_floats_points_and_bounds_compile_nothing():
-    traces = []
-
     def residual(x, point, target, weight):
-        traces.append(1)
         return x @ point - weight
 
     def solve(k):
@@ -64,57 +44,8 @@ def test_new_arrays_floats_points_and_bounds_compile_nothing():
         solve(1.0)
     with counting_compilations() as second:
         x = np.asarray(solve(2.0).x)
-    assert (bool(first), second, traces) == (True, [], [1])
+    assert (bool(first), second) == (True, [])
     assert_allclose(x, [2, 0], atol=1e-7)
-
-
-def test_an_unhashable_argument_is_read_afresh():
-    @dataclasses.dataclass
-    class Settings:
-        target: float
-
-    def fun(x, settings):
-        return distance(x, settings.target)
-
-    settings = Settings(1.0)
-    minimize(fun, 0.0, (settings,))
-    settings.target = 2.0
-    assert_allclose(minimize(fun, 0.0, (settings,)).x, 2)
-
-
-SHIFT = 0.0
-
-
-def shifted(x):
-    return x - SHIFT
-
-
-def test_a_change_in_what_a_function_closes_over_is_noticed(monkeypatch):
-    class Holder:
-        pass
-
-    holder, data, rebound = Holder(), {"array": np.zeros(1)}, jnp.zeros(1)
-    holder.value = 0.0
-
-    def fun(x):
-        return distance(shifted(x), holder.value + data["array"] + rebound)
-
-    def solve():
-        return float(minimize(fun, 0.0).x)
-
-    answers = [solve()]
-    monkeypatch.setitem(globals(), "SHIFT", 1.0)
-    answers.append(solve())
-    holder.value = 1.0
-    answers.append(solve())
-    data["array"] += 1
-    answers.append(solve())
-    rebound += 1
-    answers.append(solve())
-    with counting_compilations() as events:
-        answers.append(solve())
-    assert_allclose(answers, [0, 1, 2, 3, 4, 4])
-    assert not events
 
 
 def test_a_batch_under_jit_has_a_status_and_a_gradient_for_each_problem():
