@@ -20,12 +20,17 @@ BATCH = 128  # products taken at once; each holds a copy of the function's inter
 LOOPED = 3  # up to this many products, a loop is faster than batching
 
 
+def is_recording() -> bool:
+    """In inference mode `enable_grad` turns the switch, but nothing is recorded."""
+    return torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+
+
 def recording(function: Callable[P, T]) -> Callable[P, T]:
     """Runs the function with autograd on, whatever mode its caller is in."""
 
     @functools.wraps(function)
     def recorded(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch.is_grad_enabled():
+        if is_recording():
             return function(*args, **kwargs)
         with torch.inference_mode(False), torch.enable_grad():
             return function(*args, **kwargs)

@@ -1,17 +1,20 @@
 """A first look at the user's functions, for what would silently give wrong derivatives."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import disable_saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
 from trsqp.adapter import Nest, Statement, leaves
 from trsqp_torch._autodiff import pull
 from trsqp_torch._layout import TensorLayout, as_tensor
+from trsqp_torch._mending import Mending
 from trsqp_torch._model import Function, Model
 
 # Calls whose results have no graph. Innocent in a log message, they only raise suspicion.
@@ -31,6 +34,12 @@ EXITS = {
 CURE = (
     "Compute with tensor operations throughout, and join entries with torch.stack. "
     "For a function outside PyTorch, trsqp.minimize takes finite differences."
+)
+DRAWS = 40  # of a function that uses the generator: one unit's dropout often repeats itself
+HOOKS = "saved-tensor hooks are in use"
+RERUN = (
+    "has a checkpoint that cannot be differentiated here. Give torch.utils.checkpoint "
+    "use_reentrant=False and no custom autograd.Function, or leave it out."
 )
 
 
@@ -57,15 +66,24 @@ def inspect(model: Model, statement: Statement) -> Findings:
     x, *box = _inner_point(model, statement)
     layouts, inputs, has_second_derivatives = [], [], True
     for function in (model.objective, *model.blocks):
-        values, exit = _watched(model, function, x)
+        state = _generator_states(x)
+        values, exit, has_hooks = _first_look(model, function, x)
         flat = partial(_flat_values, model, function)
+        sources, custom = _graph(values)
+        if (custom and has_hooks) or "CheckpointFunctionBackward" in custom:
+            raise TypeError(f"{function.name} {RERUN}")
+        has_drawn = not all(map(torch.equal, state, _generator_states(x)))
+        if _is_random(flat, _near(x, *box)[0], DRAWS if has_drawn else 2):
+            raise ValueError(
+                f"{function.name} is random: it returns other values for the same x. If a module "
+                "has dropout, call eval(); and draw any samples once, before the solve."
+            )
         if exit is not None and not _slope_matches(flat, x, *box):
             raise TypeError(
                 f"{function.name} leaves the autograd graph at {exit}, "
                 f"so its derivatives would be wrong. {CURE}"
             )
-        sources, has_custom_node = _sources(values)
-        if has_custom_node:
+        if custom:
             has_second_derivatives &= _is_twice_differentiable(flat, x, *box)
         layouts.append(TensorLayout.of(values, x.device))
         inputs += sources
@@ -79,7 +97,7 @@ def inspect(model: Model, statement: Statement) -> Findings:
             "the functions use the tensors of x0 and not their own argument. "
             "To optimise a module through a closure, pass the module itself as x0."
         )
-    return Findings(rows, bool(others or _sources(statement.sides)[0]), has_second_derivatives)
+    return Findings(rows, bool(others or _graph(statement.sides)[0]), has_second_derivatives)
 
 
 def _inner_point(model: Model, statement: Statement) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,29 +110,65 @@ def _inner_point(model: Model, statement: Statement) -> tuple[Tensor, Tensor, Te
     return start.clamp(lower, upper).requires_grad_(), lower, upper
 
 
-def _watched(model: Model, function: Function, x: Tensor) -> tuple[Nest, str | None]:
-    watch = _Watch()
+def _first_look(model: Model, function: Function, x: Tensor) -> tuple[Nest, str | None, bool]:
+    """The values, the first exit from the graph, and whether a backward pass would run it again.
+
+    A function that needs mending gets it from here on.
+    """
+    has_hooks = False
+    try:
+        # A checkpoint, which works by these hooks, is harmless if no module lends its parameters.
+        with disable_saved_tensors_hooks(HOOKS) if model.variables.layers else nullcontext():
+            return *_watched(model, function, x, has_hooks), has_hooks
+    except RuntimeError as error:
+        has_hooks = HOOKS in str(error)
+        if not has_hooks:
+            raise
+    return *_watched(model, function, x, has_hooks), has_hooks
+
+
+def _watched(
+    model: Model, function: Function, x: Tensor, has_hooks: bool
+) -> tuple[Nest, str | None]:
+    watch, mending = _Watch(), Mending(has_hooks)
 
     def call(nest: Nest) -> Nest:
-        with watch:
+        with mending, watch:
             return function(nest)
 
     try:
-        return model.variables.call(call, x), watch.exit
+        values = model.variables.call(call, x)
     except RuntimeError as error:
         if "numpy()" not in str(error):
             raise
         raise TypeError(
             f"{function.name} hands a tensor to NumPy, which autograd cannot follow. {CURE}"
         ) from error
+    if mending.was_needed:
+        function.mending = partial(Mending, has_hooks)
+    return values, watch.exit
+
+
+def _generator_states(like: Tensor) -> list[Tensor]:
+    states = [torch.get_rng_state()]
+    if like.device.type != "cpu":
+        states.append(torch.get_device_module(like.device).get_rng_state(like.device))
+    return states
+
+
+def _is_random(function: Callable, x: Tensor, draws: int) -> bool:
+    """Whether the values differ by more than the order of a parallel sum can explain."""
+    first = function(x.requires_grad_()).detach()
+    allowance = torch.finfo(x.dtype).eps ** 0.5 * first.abs().nan_to_num(0, 0).sum()
+    return any(((function(x).detach() - first).abs() > allowance).any() for _ in range(draws - 1))
 
 
 def _flat_values(model: Model, function: Function, x: Tensor) -> Tensor:
     return model.evaluate([function], x)[0]
 
 
-def _sources(nest: Nest) -> tuple[list[Tensor], bool]:
-    """The leaves of these tensors' graph, and whether a custom `autograd.Function` is in it."""
+def _graph(nest: Nest) -> tuple[list[Tensor], list[str]]:
+    """The leaves of these tensors' graph, and the names of its custom `autograd.Function`s."""
     tensors = [leaf for _, leaf in leaves(nest) if isinstance(leaf, Tensor) and leaf.requires_grad]
     pending: list[Any] = [tensor.grad_fn for tensor in tensors]
     nodes = set()
@@ -124,7 +178,8 @@ def _sources(nest: Nest) -> tuple[list[Tensor], bool]:
             pending += [parent for parent, _ in node.next_functions]
     custom = {node for node in nodes if isinstance(node, BackwardCFunction)}
     found = [node.variable for node in nodes - custom if hasattr(node, "variable")]
-    return found + [tensor for tensor in tensors if tensor.is_leaf], bool(custom)
+    found += [tensor for tensor in tensors if tensor.is_leaf]
+    return found, [type(node).__name__ for node in custom]
 
 
 def _is_twice_differentiable(function: Callable, x: Tensor, lower: Tensor, upper: Tensor) -> bool:
@@ -143,16 +198,18 @@ def _is_twice_differentiable(function: Callable, x: Tensor, lower: Tensor, upper
         return False
 
 
-def _slope_matches(function: Callable, x: Tensor, lower: Tensor, upper: Tensor) -> bool:
-    """Whether autograd explains the change of a random sum of the values over a short segment.
-
-    The segment lies off x, which is often at a kink or a stationary point.
-    """
+def _near(x: Tensor, lower: Tensor, upper: Tensor) -> list[Tensor]:
+    """The ends of a short segment off x, which is often at a kink, a zero or a stationary point."""
     x, eps = x.detach(), torch.finfo(x.dtype).eps
     direction = _noise(x) * (x.abs() + 0.1)
     room = torch.where(direction > 0, upper - x, x - lower)
     direction = torch.where(room < 0.02 * direction.abs(), -direction, direction)
-    ends = [(x + t * direction).clamp(lower, upper) for t in (0.01, 0.01 + eps ** (1 / 3))]
+    return [(x + t * direction).clamp(lower, upper) for t in (0.01, 0.01 + eps ** (1 / 3))]
+
+
+def _slope_matches(function: Callable, x: Tensor, lower: Tensor, upper: Tensor) -> bool:
+    """Whether autograd explains the change of a random sum of the values over a short segment."""
+    ends, eps = _near(x, lower, upper), torch.finfo(x.dtype).eps
     segment, heights, slopes, size = ends[1] - ends[0], [], [], 0.0
     for end in ends:
         values = function(end.requires_grad_())

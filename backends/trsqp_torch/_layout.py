@@ -1,7 +1,8 @@
 """Nests of tensors and modules as flat vectors."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,45 +37,57 @@ class TensorLayout(Layout):
 
 
 class Variables:
-    """The variables of x0. A module counts as the dict of its trainable parameters."""
+    """The variables of x0. A module counts as the dict of its trainable parameters.
+
+    A parameter that several modules share is one variable, which the result shows in each.
+    """
 
     def __init__(self, x0: Nest) -> None:
         self._x0 = x0
-        nest = _with_parameters(x0)
-        tensors = _as_tensors(nest)
-        self.start = ravel(tensors).detach().clone()
-        self.layout = TensorLayout.of(refill(nest, tensors), self.start.device)
-        self._modules = [leaf for _, leaf in leaves(x0) if isinstance(leaf, nn.Module)]
+        modules = [leaf for _, leaf in leaves(x0) if isinstance(leaf, nn.Module)]
+        self.layers = list(nn.ModuleList(modules).modules())  # each once, however often it is used
+        nest, parameters = _with_parameters(x0), {id(p) for m in modules for p in m.parameters()}
         self.identities = {id(leaf) for _, leaf in leaves(nest)}
-        _refuse_dropout(self._modules)
-        self._host = _Host(self._modules) if self._modules else None
-        self._names = [list(_trainable(module)) for module in self._modules]
+        owners = [id(leaf) if id(leaf) in parameters else path for path, leaf in leaves(nest)]
+        self._places = {owner: i for i, owner in enumerate(dict.fromkeys(owners))}
+        entries: dict[Any, tuple[tuple, Tensor]] = {}
+        for owner, (path, _), tensor in zip(owners, leaves(nest), _as_tensors(nest), strict=True):
+            entries.setdefault(owner, (path, tensor))
+        self.start = ravel([tensor for _, tensor in entries.values()]).detach().clone()
+        shapes = {path: tuple(tensor.shape) for path, tensor in entries.values()}
+        places = refill(nest, [self._places[owner] for owner in owners])
+        self.layout = TensorLayout(
+            shapes, lambda parts: map_leaves(parts.__getitem__, places), place=self.start.device
+        )
 
     def call(self, function: Callable[[Nest], T], x: Tensor) -> T:
         """`function` of x in the structure of x0, whose modules meanwhile hold x as parameters."""
         parts = self.layout.split(x)
-        if self._host is None:
+        if not self.layers:
             return function(self.layout.rebuild(parts))
-        supply, modules = iter(parts), enumerate(self._names)
-        # Buffers are copied, because batch normalisation writes to them.
-        state = {name: buffer.clone() for name, buffer in self._host.named_buffers()}
-
-        def place(leaf: Any) -> Any:
-            if not isinstance(leaf, nn.Module):
-                return next(supply)
-            index, names = next(modules)
-            state.update({f"{index}.{name}": next(supply) for name in names})
-            return leaf
-
-        nest = map_leaves(place, self._x0)
-        return torch.func.functional_call(self._host, state, (function, nest))
+        trial = {owner: parts[i] for owner, i in self._places.items()}
+        given = [trial.get(path, trial.get(id(leaf), leaf)) for path, leaf in leaves(self._x0)]
+        with _holding(self.layers, trial):
+            return function(refill(self._x0, given))
 
 
-class _Host(nn.ModuleList):
-    """Lets `functional_call` run any function, and not only a module's own `forward`."""
+@contextlib.contextmanager
+def _holding(layers: Sequence[nn.Module], trial: dict[Any, Tensor]) -> Iterator[None]:
+    """The layers with other tensors for their parameters, which `trial` lists by `id`.
 
-    def forward(self, function: Callable[[Nest], T], x: Nest) -> T:
-        return function(x)
+    `torch.func.functional_call` goes by name, so it leaves a layer that has two names changed.
+    """
+    tables: list[Any] = [table for layer in layers for table in (layer._parameters, layer._buffers)]
+    slots = [(table, name, tensor) for table in tables for name, tensor in table.items()]
+    # Buffers are copied, because batch normalisation writes to them.
+    trial = {id(b): b.clone() for layer in layers for b in layer.buffers(recurse=False)} | trial
+    try:
+        for table, name, tensor in slots:
+            table[name] = trial.get(id(tensor), tensor)
+        yield
+    finally:
+        for table, name, tensor in slots:
+            table[name] = tensor
 
 
 def write_back(x0: Nest, x: Nest) -> None:
@@ -104,14 +117,6 @@ def _with_parameters(x0: Nest) -> Nest:
 
 def _trainable(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in module.named_parameters() if value.requires_grad}
-
-
-def _refuse_dropout(modules: Sequence[nn.Module]) -> None:
-    for layer in (layer for module in modules for layer in module.modules()):
-        if layer.training and "Dropout" in type(layer).__name__ and getattr(layer, "p", None):
-            raise ValueError(
-                f"x0 has {layer} in training mode, which makes the functions random; call eval()"
-            )
 
 
 def _as_tensors(nest: Nest) -> list[Tensor]:

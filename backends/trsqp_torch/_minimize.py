@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 import trsqp
 from trsqp.adapter import JacobianKind, Nest, Result, Statement, nested_callback
+from trsqp_torch._autodiff import is_recording
 from trsqp_torch._implicit import differentiable
 from trsqp_torch._problem import RecordedProblem
 
@@ -60,6 +59,6 @@ def minimize(
         problem, problem.x0, options=options, callback=callback, warm_start=warm_start
     )
     flat = vars(result)
-    if problem.has_parameters and torch.is_grad_enabled():
+    if problem.has_parameters and is_recording():
         flat = flat | differentiable(problem, statement, result)
     return Result.nested(flat, statement, variables, problem.rows)

@@ -1,7 +1,9 @@
 """The user's functions as functions of a flat tensor."""
 
+import contextlib
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor
 from trsqp.adapter import Block, Nest, Statement, count_points, leaves, map_leaves, refill
 from trsqp_torch._autodiff import dense_jacobian, either, rows
 from trsqp_torch._layout import Variables, as_tensor, ravel
+from trsqp_torch._mending import recordable
 
 
 class Function:
@@ -18,7 +21,8 @@ class Function:
 
     def __init__(self, name: str, function: Callable, args: tuple, variables: Variables) -> None:
         self.name = name
-        self._function, self._args, self._variables = function, args, variables
+        self._function, self._args, self._variables = function, recordable(args), variables
+        self.mending: Callable[[], AbstractContextManager] = contextlib.nullcontext
 
     def __call__(self, nest: Nest) -> Nest:
         """The values, as a nest of tensors."""
@@ -32,7 +36,8 @@ class Function:
         return ravel(tensors or [self._variables.start[:0]])
 
     def _evaluate(self, nest: Nest, *point: Nest) -> Nest:
-        values = self._function(nest, *point, *self._args)
+        with self.mending():
+            values = self._function(nest, *point, *self._args)
         if values is None:
             raise TypeError(f"{self.name} returns None; it must return its values")
         return map_leaves(self._checked, values)
@@ -104,7 +109,7 @@ class Pointwise(Function):
 
     def _as_points(self, points: Any) -> Tensor:
         if isinstance(points, Tensor):
-            return points
+            return recordable(points)
         like, is_real = self._variables.start, np.asarray(points).dtype.kind == "f"
         return as_tensor(points, like.dtype if is_real else None, like.device)
 

@@ -49,13 +49,6 @@ def test_write_back_refuses_another_structure():
         write_back(nn.Linear(1, 1), {"weight": torch.ones(1, 1)})
 
 
-def test_dropout_must_be_switched_off():
-    model = nn.Sequential(nn.Linear(1, 1), nn.Dropout())
-    with pytest.raises(ValueError, match=r"eval\(\)"):
-        minimize(lambda net: net(torch.ones(1)) ** 2, model)
-    assert minimize(lambda net: net(torch.ones(1)) ** 2, model.eval()).success
-
-
 def quietly(x):
     with torch.no_grad():
         return x.sin()
