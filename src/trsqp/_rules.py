@@ -23,6 +23,8 @@ LEAST_NORMAL_SHARE = 0.1
 PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
 CENTRED = 10.0  # μ falls once the error of its barrier problem is this many μ
 FEW_LIMITS = 200
+POLLUTION = 1e3  # units in the last place of the steepest entry, which multipliers spread to all
+BYSTANDER = 1e-2  # of the steepest entry, for a variable that the objective does not depend on
 
 _TRUTHS = (bool, np.bool_)
 
@@ -93,3 +95,21 @@ def is_centred(error: Scalar, complementarity: Scalar, barrier: Scalar, entries:
 def next_barrier(barrier: Scalar, unit: Scalar, least: Scalar) -> Scalar:
     """The rule of Wächter and Biegler (2006), with μ relative to the gradient's size `unit`."""
     return larger(least, barrier * smaller(0.2, (barrier / unit) ** 0.5))
+
+
+def entry_tolerance(
+    slope: Scalar, pull: Scalar, stiffness: Scalar, worth: Scalar, tolerance: float, eps: float
+) -> Scalar:
+    """What one entry of the Lagrangian's gradient may still promise over its magnitude.
+
+    It is held against its own terms, the objective's `slope` and `pull` = Σ |yⱼ Jⱼᵢ|, and where
+    those vanish at the minimum, against how fast they return. `worth` is the largest slope or
+    stiffness of all entries. All are changes of the objective over a magnitude.
+    """
+    own = abs(slope) + pull + stiffness + choose(slope == 0, BYSTANDER * worth, 0 * slope)
+    return tolerance * own + POLLUTION * eps * worth
+
+
+def row_tolerance(size: Scalar, noise: Scalar, tolerance: float) -> Scalar:
+    """A row holds beside its own `size`, and absolutely too as far as its `noise` allows."""
+    return smaller(tolerance * size, larger(noise, tolerance))
