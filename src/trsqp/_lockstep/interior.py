@@ -1,0 +1,49 @@
+"""The box of the variables and slacks w = (x, s).
+
+Each row has a slack, c(x) − s = 0, so that which rows are equalities need not be known while
+compiling: the slack of an equality cannot move. What belongs to a limit has an axis of length two
+after that of the members, the lower limit first.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+from trsqp._arrays import Array, clip, epsilon, namespace
+from trsqp._models.interior import has_interior, inner_limits
+from trsqp._rules import larger
+
+
+class Interior(NamedTuple):
+    lower: Array
+    upper: Array
+    is_movable: Array
+    is_limited: Array
+    innermost: tuple[Array, Array]  # the limits, moved in by round-off
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> Self:
+        xp, is_movable = namespace(lower), has_interior(lower, upper)
+        is_limited = xp.isfinite(xp.stack([lower, upper], axis=1)) & is_movable[:, None, :]
+        return cls(lower, upper, is_movable, is_limited, inner_limits(lower, upper, 0.0))
+
+    def gaps(self, w: Array) -> Array:
+        """Distances to the limits; infinite where there is none."""
+        xp = namespace(w)
+        return xp.where(self.is_limited, xp.stack([w - self.lower, self.upper - w], axis=1), math.inf)
+
+    def growth(self, gaps: Array, w: Array) -> Array:
+        """Of Σ log(gap) in each entry, from `gaps` to those of w; not a number outside the box."""
+        xp = namespace(w)
+        factors = xp.where(self.is_limited, self.gaps(w) / gaps, 1.0)
+        return xp.log(factors[:, 0, :] * factors[:, 1, :])
+
+    def confine(self, w: Array) -> Array:
+        """Undoes the round-off that would put a point on a limit."""
+        return clip(w, *self.innermost)
+
+    def inside(self, w: Array, margins: Array) -> Array:
+        """w, at least these margins from its limits, or a tenth of the way between them."""
+        xp = namespace(w)
+        margins = larger(margins, 1e3 * epsilon(w) * abs(w))
+        margins = xp.where(self.is_movable, xp.minimum(margins, (self.upper - self.lower) / 10), 0.0)
+        return self.confine(clip(w, self.lower + margins, self.upper - margins))

@@ -1,0 +1,35 @@
+"""What a framework supplies: the members' derivatives, a factorisation and a loop."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from trsqp._arrays import Array
+
+Carried = TypeVar("Carried")
+
+
+class Members(Protocol):
+    """Problems of one shape. No entry of a result may depend on another member."""
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The objective and the constraints."""
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """The gradient and the dense Jacobian."""
+
+    def hessian(self, x: Array, multipliers: Array | None) -> Array:
+        """Of the Lagrangian, or without multipliers of the objective."""
+
+    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+        """A factor, and whether the matrix is positive definite. It never raises."""
+
+    def solve(self, factor: Array, vector: Array) -> Array:
+        """The inverse of the factorised matrix, times the vector."""
+
+    def repeat(
+        self, step: Callable[["Members", Any, Carried], Carried], fixed: Any, carried: Carried
+    ) -> Carried:
+        """`carried = step(members, fixed, carried)` for each member, while its `carried.goes_on`.
+
+        `fixed` and `carried` are nested tuples of arrays. `step` may be given any part of the batch.
+        """

@@ -1,0 +1,65 @@
+"""Newton's direction on the null space, from one Cholesky factorisation of the size of x.
+
+For a large ρ, M = H + ρ Aᵀ A is positive definite just if H is so on the null space of A, and its
+inverse is there nearly that of H (Golub and Greif 2003). The slacks are diagonal in M, and are
+eliminated. Where M is not positive definite, it is shifted until it is.
+"""
+
+from typing import NamedTuple, Self
+
+from trsqp._arrays import Array, epsilon, namespace
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.model import Curvature, Rows
+from trsqp._lockstep.scales import P
+from trsqp._lockstep.vectors import diagonal, max_norm, plus_diagonal, times, transposed_times
+from trsqp._rules import choose, larger
+
+FIRST_SHIFT = P("FS", 1e-2)  # as a part of the Hessian's size
+GROWTH = P("GROW", 6.0)
+DECAY = P("DECAY", 4.0)
+
+
+class _Trial(NamedTuple):
+    goes_on: Array
+    factor: Array
+    shift: Array
+    following: Array
+
+
+class Newton(NamedTuple):
+    factor: Array
+    shift: Array
+    pull: Array  # ρ d
+    pivots: Array  # the slacks' diagonal of M
+
+    @classmethod
+    def of(
+        cls, members: Members, rows: Rows, curvature: Curvature, size: Array, least: Array, last: Array
+    ) -> Self:
+        """With the shift `least` if that will do. `size` is that of H, and `last` an earlier shift."""
+        xp, eps = namespace(size), epsilon(size)
+        rho = eps ** -P("RHO", 0.4) * size[:, None] / rows.squares
+        pivots = curvature.slack + rho * rows.slack * rows.slack
+        stiffness = xp.where(rows.slack > 0, rho * (curvature.slack / pivots), rho)
+        matrix = curvature.block + rows.block.mT @ (stiffness[..., None] * rows.block)
+        round_off = 4 * eps * abs(diagonal(matrix)) + (eps * eps * size)[:, None]
+        following = larger(GROWTH * least, choose(last > 0, last / DECAY, FIRST_SHIFT * size))
+        factor, is_definite = members.cholesky(plus_diagonal(matrix, round_off + least[:, None]))
+        first = _Trial(~is_definite, factor, least, larger(following, eps**0.5 * size))
+        found = members.repeat(_shifted, (matrix, round_off, size), first)
+        return cls(found.factor, found.shift, rho * rows.slack, xp.where(pivots > 0, pivots, 1.0))
+
+    def solve(self, members: Members, rows: Rows, load: Array) -> Array:
+        """M⁻¹ load on the null space, for a load in it."""
+        n = rows.block.shape[2]
+        passed = transposed_times(rows.block, self.pull * load[:, n:] / self.pivots)
+        x = members.solve(self.factor, load[:, :n] + passed)
+        slacks = (load[:, n:] + self.pull * times(rows.block, x)) / self.pivots
+        return rows.project(members, namespace(x).concat([x, slacks], axis=1))
+
+
+def _shifted(members: Members, fixed: tuple[Array, Array, Array], trial: _Trial) -> _Trial:
+    (matrix, round_off, size), shift = fixed, trial.following
+    factor, is_definite = members.cholesky(plus_diagonal(matrix, round_off + shift[:, None]))
+    is_hopeless = ~(shift < GROWTH * matrix.shape[1] * size)  # no eigenvalue is that low: NaN
+    return _Trial(~(is_definite | is_hopeless), factor, shift, GROWTH * shift)

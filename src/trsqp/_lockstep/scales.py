@@ -1,0 +1,67 @@
+"""The size of each variable, from all that the start reveals."""
+
+import math
+
+from trsqp._arrays import Array, epsilon, namespace
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.vectors import dot, plus_diagonal, times, transposed_times
+from trsqp._rules import larger
+import os
+P = lambda k, d: float(os.environ.get(k, d))
+
+FITS = int(P("FITS", 3))
+SCATTER = P("SCATTER", 3)  # in powers of two: a witness further off than this counts for less
+ALIKE = P("ALIKE", 3)  # in powers of two: scales this near the common one are taken to be it
+NO_BOUND = 1e15  # people write 1e20 for "none"
+
+
+def variable_scales(
+    members: Members, x: Array, widths: Array, slopes: Array, curvatures: Array, heights: Array
+) -> Array:
+    """Powers of two, by which the witnesses come as near to 1 as they can.
+
+    The witnesses are x, the widths of its box, the `slopes` of the objective and of each row, the
+    objective's `curvatures`, and the `heights` by which those functions have to change. This is
+    the least-squares fit of logarithms of Curtis and Reid (1972), so other units give the same
+    scales in those units. It is reweighted, because a witness may be near zero by accident.
+    """
+    xp = namespace(x)
+    widths = xp.where(widths < NO_BOUND, widths, 0.0)
+    witnesses = [_logarithm(a) for a in (x, widths, slopes, curvatures, heights)]
+    (start, box, slope, curvature, height), known = zip(*witnesses, strict=True)
+    is_objective = xp.cumulative_sum(xp.ones_like(heights), axis=-1) == 1
+    weights = known
+    for _ in range(FITS):
+        # Unknowns: the logarithms of the scales, and those of the functions' sizes.
+        w_start, w_box, w_slope, w_curvature, w_height = weights
+        coupling = w_slope + xp.where(is_objective[..., None], 2 * w_curvature[:, None, :], 0.0)
+        own = xp.sum(w_slope, axis=-1) + w_height + 1e-6
+        own += xp.where(is_objective, xp.sum(w_curvature, axis=-1)[:, None], 0.0)
+        load = dot(w_slope, slope) + w_height * height
+        load += xp.where(is_objective, dot(w_curvature, curvature)[:, None], 0.0)
+        stiffness = w_start + w_box + xp.sum(w_slope, axis=1) + 4 * w_curvature
+        force = w_start * start + w_box * box - xp.sum(w_slope * slope, axis=1)
+        force += transposed_times(coupling, load / own) - 2 * w_curvature * curvature
+        # What nothing pins down stays at 1.
+        stiffness = stiffness * (1 + 10 * epsilon(x)) + 1e-4
+        matrix = plus_diagonal(-(coupling.mT @ (coupling / own[..., None])), stiffness)
+        scale = members.solve(members.cholesky(matrix)[0], force)
+        size = (load + times(coupling, scale)) / own
+        misfits = (
+            start - scale,
+            box - scale,
+            slope + scale[:, None, :] - size[..., None],
+            curvature + 2 * scale - size[:, :1],
+            height - size,
+        )
+        weights = tuple(k / (1 + (m / SCATTER) ** 2) for k, m in zip(known, misfits, strict=True))
+    common = xp.mean(scale, axis=-1, keepdims=True)
+    scale = common + xp.sign(scale - common) * larger(abs(scale - common) - ALIKE, 0.0)
+    return 2.0 ** xp.round(xp.where(xp.isfinite(scale), scale, 0.0))
+
+
+def _logarithm(values: Array) -> tuple[Array, Array]:
+    """With the weight 1 where it exists, and else 0."""
+    xp = namespace(values)
+    is_known = (abs(values) > 0) & (abs(values) < math.inf)
+    return xp.log2(xp.where(is_known, abs(values), 1.0)), xp.astype(is_known, values.dtype)

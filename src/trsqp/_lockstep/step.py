@@ -1,0 +1,149 @@
+"""The composite step: a normal and a tangential dogleg, fitted into the box."""
+
+import math
+from typing import NamedTuple
+
+from trsqp._arrays import Array, clip, namespace
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.model import Curvature, Model, Rows
+from trsqp._lockstep.newton import Newton
+from trsqp._lockstep.scales import P
+from trsqp._lockstep.vectors import dot, max_norm, norm, placement, quotient, select
+from trsqp._rules import choose, larger, smaller
+
+NORMAL_BOX_SHARE = 0.9  # as with the radius, the normal step leaves room for the tangential one
+BACKTRACKS = (1.0, 0.5, 0.2)
+SHORT = 1e-2  # a shifted step of fewer radii has missed the negative curvature
+INVERSE_ITERATIONS = 8
+
+
+class Step(NamedTuple):
+    p: Array
+    aim: Array  # p, had there been no box
+    change: Array  # of the objective, as the quadratic model predicts it
+    linearised: Array  # r + A p
+    progress: Array  # ‖r‖ − ‖r + A p‖
+
+
+def composite_step(
+    members: Members, model: Model, newton: Newton, radius: Array, share: Array, penalty: Array
+) -> Step:
+    rows, residual, violation = model.rows, model.residual, norm(model.residual)
+    free, v = _normal(members, model, share * radius)
+    t = _tangential(members, model, newton, v, larger(radius * radius - dot(v, v), 0.0) ** 0.5)
+
+    # The best, by the model of the merit function, of a few ways to fit v + t in the box.
+    xp, (lower, upper) = namespace(v), model.box
+    ends = [v + _reach(lower - v, upper - v, t)[:, None] * t]
+    ends += [clip(v + length * t, lower, upper) for length in BACKTRACKS]
+    if P("SHORTENED", 1):
+        ends += [_reach(lower, upper, free + t)[:, None] * (free + t)]
+    p = xp.stack(ends, axis=1)
+    linearised = residual[:, None, :] + _images(rows, p)
+    left, changes = norm(linearised), _changes(model, p)
+    # Leaving the null space may undo at most half of what the normal step achieved.
+    is_allowed = left <= larger((violation[:, None] + left[:, :1]) / 2, left[:, :1])
+    merits = xp.where(is_allowed, changes + penalty[:, None] * left, math.inf)
+    p, change, linearised, left = _best(merits, p, changes, linearised, left)
+    return Step(p, free + t, change, linearised, violation - left)
+
+
+def _normal(members: Members, model: Model, radius: Array) -> tuple[Array, Array]:
+    """The step towards ‖r + A v‖ = 0, before and after it is fitted into the box."""
+    rows, residual = model.rows, model.residual
+    xp, slope = namespace(residual), rows.transposed_times(residual)
+    image = rows.times(slope)
+    length = smaller(quotient(dot(slope, slope), dot(image, image)), quotient(radius, norm(slope)))
+    cauchy = -length[:, None] * slope
+    v = _dogleg(cauchy, rows.least_squares(members, residual), radius)
+    lower, upper = (NORMAL_BOX_SHARE * side for side in model.box)
+    ends = [clip(length * v, lower, upper) for length in BACKTRACKS]
+    ends += [_reach(lower, upper, v)[:, None] * v, clip(cauchy, lower, upper)]
+    p = xp.stack(ends, axis=1)
+    return v, _best(norm(residual[:, None, :] + _images(rows, p)), p)[0]
+
+
+def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius: Array) -> Array:
+    rows, curvature = model.rows, model.curvature
+    # With the multipliers' part taken out first, the projection has less to cancel.
+    gradient = model.gradient + rows.transposed_times(model.multipliers) + curvature.times(v)
+    slope = rows.project(members, gradient)
+    direction = newton.solve(members, rows, -slope)
+    for _ in range(int(P("REFINE", 0))):
+        rest = rows.project(members, slope + curvature.times(direction))
+        direction = select(newton.shift > 0, direction, direction + newton.solve(members, rows, -rest))
+    is_missed = (newton.shift > 0) & (norm(direction) < SHORT * radius)
+    search = _Search(is_missed, _arbitrary(v), 0 * radius)
+    bent = members.repeat(_towards_least_curvature, (rows, curvature, newton), search).direction
+    is_bent = is_missed & (dot(bent, curvature.times(bent)) < 0)
+    direction = select(is_bent, select(dot(bent, slope) > 0, -bent, bent), direction)
+
+    def line_minimum(direction: Array, reach: Array) -> tuple[Array, Array]:
+        bend, fall = dot(direction, curvature.times(direction)), -dot(slope, direction)
+        most = quotient(reach, norm(direction))
+        return choose(bend > 0, smaller(fall / bend, most), most)[:, None] * direction
+
+    cauchy = line_minimum(-slope, radius)
+    far = line_minimum(direction, 1e3 * radius)
+    ends = [_dogleg(cauchy, far, radius), cauchy]
+    ends.append(smaller(quotient(radius, norm(far)), 1.0)[:, None] * far)
+    t = namespace(v).stack(ends, axis=1)
+    return _best(_changes(model._replace(gradient=slope), t), t)[0]
+
+
+class _Search(NamedTuple):
+    goes_on: Array
+    direction: Array
+    count: Array
+
+
+def _towards_least_curvature(
+    members: Members, fixed: tuple[Rows, Curvature, Newton], search: _Search
+) -> _Search:
+    """A step of inverse iteration. It leaves a saddle, at which the slope shows no way down."""
+    rows, curvature, newton = fixed
+    direction = newton.solve(members, rows, rows.project(members, search.direction))
+    direction = direction / norm(direction)[:, None]
+    count = search.count + 1
+    return _Search(count < INVERSE_ITERATIONS, direction, count)
+
+
+def _arbitrary(like: Array) -> Array:
+    """A vector with no symmetry that a problem might share."""
+    xp = namespace(like)
+    return 0 * like + xp.sin(xp.arange(1, like.shape[1] + 1, **placement(like)) ** 2)
+
+
+def _dogleg(corner: Array, end: Array, radius: Array) -> Array:
+    """The last point within the radius on the way from the corner, which is within, to the end."""
+    leg = end - corner
+    along, room = dot(corner, leg), larger(radius * radius - dot(corner, corner), 0.0)
+    part = quotient(room, along + (along * along + dot(leg, leg) * room) ** 0.5)
+    return select(norm(end) <= radius, end, corner + smaller(part, 1.0)[:, None] * leg)
+
+
+def _reach(lower: Array, upper: Array, direction: Array) -> Array:
+    """The largest α ≤ 1 with lower ≤ α · direction ≤ upper."""
+    room = namespace(direction).where(direction > 0, upper, -lower)
+    return 1 / larger(max_norm(quotient(direction, room)), 1.0)
+
+
+def _images(rows: Rows, candidates: Array) -> Array:
+    n = rows.block.shape[2]
+    return candidates[..., :n] @ rows.block.mT - rows.slack[:, None, :] * candidates[..., n:]
+
+
+def _changes(model: Model, candidates: Array) -> Array:
+    block, slack = model.curvature
+    x, s = candidates[..., : block.shape[2]], candidates[..., block.shape[2] :]
+    bend = dot(x @ block, x) + dot(slack[:, None, :] * s, s)
+    return dot(candidates, model.gradient[:, None, :]) + bend / 2
+
+
+def _best(merits: Array, *candidates: Array) -> tuple[Array, ...]:
+    """For each member, the first of its candidates with the least merit."""
+    xp = namespace(merits)
+    index = xp.argmin(xp.where(xp.isnan(merits), math.inf, merits), axis=1)
+    places = [index[(..., *[None] * (c.ndim - 1))] for c in candidates]
+    pairs = zip(candidates, places, strict=True)
+    return tuple(xp.take_along_axis(c, place, axis=1)[:, 0, ...] for c, place in pairs)
