@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple, Self
 
 from trsqp._arrays import Array, clip, epsilon, namespace
-from trsqp._models.interior import has_interior, inner_limits
+from trsqp._models.interior import MARGIN, has_interior, inner_limits
 from trsqp._rules import larger
 
 
@@ -26,6 +26,23 @@ class Interior(NamedTuple):
         is_limited = xp.isfinite(xp.stack([lower, upper], axis=1)) & is_movable[:, None, :]
         return cls(lower, upper, is_movable, is_limited, inner_limits(lower, upper, 0.0))
 
+    def split(self, n: int) -> tuple["Interior", "Interior"]:
+        """That of the n variables, and that of the slacks."""
+
+        def part(span: slice) -> Interior:
+            lower, upper = self.innermost
+            return Interior(*(a[..., span] for a in self[:-1]), (lower[:, span], upper[:, span]))
+
+        return part(slice(0, n)), part(slice(n, self.lower.shape[1]))
+
+    def excess(self, w: Array) -> Array:
+        return w - clip(w, self.lower, self.upper)
+
+    def room(self, w: Array, direction: Array) -> Array:
+        """To the limit that the sign of `direction` points at. A few last places count as none."""
+        room = namespace(w).where(direction > 0, self.upper - w, w - self.lower)
+        return larger(room - 4 * epsilon(w) * abs(w), 0.0)
+
     def gaps(self, w: Array) -> Array:
         """Distances to the limits; infinite where there is none."""
         xp = namespace(w)
@@ -41,9 +58,10 @@ class Interior(NamedTuple):
         """Undoes the round-off that would put a point on a limit."""
         return clip(w, *self.innermost)
 
-    def inside(self, w: Array, margins: Array) -> Array:
-        """w, at least these margins from its limits, or a tenth of the way between them."""
-        xp = namespace(w)
+    def inside(self, w: Array, margins: Array, part: float = MARGIN) -> Array:
+        """w, at least these margins from its limits, or this part of the way between them."""
+        xp, w = namespace(w), clip(w, self.lower, self.upper)
         margins = larger(margins, 1e3 * epsilon(w) * abs(w))
-        margins = xp.where(self.is_movable, xp.minimum(margins, (self.upper - self.lower) / 10), 0.0)
+        margins = xp.minimum(margins, part * (self.upper - self.lower))
+        margins = xp.where(self.is_movable, margins, 0.0)
         return self.confine(clip(w, self.lower + margins, self.upper - margins))

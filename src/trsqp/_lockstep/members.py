@@ -17,8 +17,8 @@ class Members(Protocol):
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """The gradient and the dense Jacobian."""
 
-    def hessian(self, x: Array, multipliers: Array | None) -> Array:
-        """Of the Lagrangian, or without multipliers of the objective."""
+    def hessian(self, x: Array, multipliers: Array) -> Array:
+        """Of the Lagrangian."""
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         """A factor, and whether the matrix is positive definite. It never raises."""

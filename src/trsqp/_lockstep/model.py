@@ -58,6 +58,7 @@ class Curvature(NamedTuple):
 
     block: Array  # for the variables
     slack: Array  # the diagonal for the slacks
+    size: Array  # the largest entry that is not the barrier's, or the objective's unit
 
     def times(self, p: Array) -> Array:
         n = self.block.shape[2]

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Rows
-from trsqp._lockstep.scales import P
+from trsqp._lockstep.knob import P
 from trsqp._lockstep.vectors import diagonal, max_norm, plus_diagonal, times, transposed_times
 from trsqp._rules import choose, larger
 
@@ -34,10 +34,10 @@ class Newton(NamedTuple):
 
     @classmethod
     def of(
-        cls, members: Members, rows: Rows, curvature: Curvature, size: Array, least: Array, last: Array
+        cls, members: Members, rows: Rows, curvature: Curvature, least: Array, last: Array
     ) -> Self:
-        """With the shift `least` if that will do. `size` is that of H, and `last` an earlier shift."""
-        xp, eps = namespace(size), epsilon(size)
+        """With the shift `least` if that will do. `last` is an earlier one."""
+        xp, eps, size = namespace(last), epsilon(last), curvature.size
         rho = eps ** -P("RHO", 0.4) * size[:, None] / rows.squares
         pivots = curvature.slack + rho * rows.slack * rows.slack
         stiffness = xp.where(rows.slack > 0, rho * (curvature.slack / pivots), rho)

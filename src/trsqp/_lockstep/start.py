@@ -1,73 +1,93 @@
 """The first state of each member."""
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
-from trsqp._status import Status
+from trsqp._lockstep.gauge import Units, objective_unit, row_weights
 from trsqp._lockstep.interior import Interior
+from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.scales import P, variable_scales
-from trsqp._lockstep.state import RUNNING, Controls, Counts, Point, State
-from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, select
+from trsqp._lockstep.scales import NO_BOUND, variable_scales
+from trsqp._lockstep.state import RUNNING, Answer, Controls, Counts, Gauge, Point, State
+from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, placement, select
+from trsqp._models.interior import MARGIN
 from trsqp._options import Options
-from trsqp._rules import NORMAL_SHARE, choose, larger, smaller
+from trsqp._problem.units import OFFSET
+from trsqp._rules import NORMAL_SHARE, choose, smaller
+from trsqp._status import Status
 
-MARGIN = 0.1
-FIRST_BARRIER = P("MU", 0.1)
-FARTHEST = 10.0
-LAG = 100.0
-
-
-def row_weights(jacobian, scales, excess, previous):
-    xp = namespace(scales)
-    sizes = larger(norm(jacobian * scales[:, None, :]), abs(excess) / FARTHEST)
-    is_scalable = sizes > xp.finfo(sizes.dtype).smallest_normal ** 0.4
-    weights = 1 / xp.where(is_scalable, sizes, 1.0)
-    if previous is None:
-        return weights
-    return xp.where(is_scalable, clip(previous, weights / LAG, weights), previous)
+FIRST_BARRIER = 0.1
+NEAR = 1e-3  # of a scale: a start this near a bound counts as on it
 
 
-def gradient_unit(gradient, scales, curvature):
-    unit = larger(max_norm(gradient * scales), P("CU", 1e-2) * curvature)
-    return choose(unit > 0, unit, 1.0)
+class _Look(NamedTuple):
+    goes_on: Array
+    count: Array
+    x: Array  # where the next look is taken, or else the last was
+    f: Array
+    c: Array
+    gradient: Array
+    curvatures: Array  # of the objective
+    row_lengths: Array
+    scales: Array
 
 
-def start(members: Members, options: Options, interior: Interior, x0: Array) -> State:
+def start(
+    members: Members, options: Options, interior: Interior, x0: Array
+) -> tuple[Units, State]:
     xp, n = namespace(x0), x0.shape[1]
-    box = Interior.of(interior.lower[:, :n], interior.upper[:, :n])
-    lower, upper = interior.lower[:, n:], interior.upper[:, n:]
-    given = clip(x0, box.lower, box.upper)
-    is_on = (given <= box.innermost[0]) | (given >= box.innermost[1])
-    x = xp.where(is_on, box.inside(given, MARGIN * larger(abs(given), 1.0)), given)
+    bounds, rows = interior.split(n)
+    given, zero, per_row = clip(x0, bounds.lower, bounds.upper), x0[:, 0] * 0, rows.lower
+    lower, upper, none = interior.lower, interior.upper, xp.zeros_like(zero, dtype=xp.int32)
+    has_room = xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
+    is_stated = is_finite(x0) & ~xp.any(xp.isnan(lower) | xp.isnan(upper), axis=1)
+    unknown = zero + math.nan, per_row * math.nan, x0 * math.nan
+    first = _Look(has_room & is_stated, none, given, *unknown, x0, per_row, xp.ones_like(x0))
+    look = members.repeat(partial(_look, options), (interior, given), first)
+
+    units = Units(look.scales, xp.where(abs(look.x) > OFFSET * look.scales, look.x, 0.0))
+    stiffness = max_norm(look.curvatures * look.scales * look.scales)
+    magnitudes, stiffness = units.magnitudes(look.x), choose(stiffness < math.inf, stiffness, 0.0)
+    gauge = Gauge(magnitudes, stiffness, xp.zeros_like(look.c), look.f, look.f, zero)
+    weights = row_weights(look.row_lengths, rows.excess(look.c), None)
+    w = xp.concat([look.x, rows.inside(look.c, P("SM", MARGIN) / weights)], axis=1)
+    barrier = P("MU", FIRST_BARRIER) * objective_unit(look.gradient, gauge)
+    radius = zero + P("R0", 1) * math.sqrt(n)
+    if options.initial_radius is not None:
+        radius = options.initial_radius / xp.exp(xp.mean(xp.log(look.scales), axis=1))
+    is_defined = is_finite(look.gradient) & is_finite(look.row_lengths + look.c + look.f[:, None])
+    status = xp.where(is_defined & xp.isfinite(look.f), none + RUNNING, int(Status.NON_FINITE))
+    return units, State(
+        xp.where(has_room | ~is_stated, status, int(Status.INFEASIBLE)),
+        Point(w, look.f, look.c),
+        barrier[:, None, None] / interior.gaps(w),
+        weights,
+        Answer(look.x, look.gradient, xp.zeros_like(look.c), xp.zeros_like(x0), *2 * unknown[:1]),
+        gauge,
+        Controls(radius, zero + NORMAL_SHARE, zero, barrier, zero),
+        Counts(none, look.count, look.count, none, none, none),
+    )
+
+
+def _look(options: Options, members: Members, fixed: tuple[Interior, Array], look: _Look) -> _Look:
+    """Finds the scales. A start on a bound is then moved inside by them, and has a second look."""
+    (interior, given), x = fixed, look.x
+    xp, (bounds, rows) = namespace(x), interior.split(x.shape[1])
     f, c = members.values(x)
     gradient, jacobian = members.derivatives(x)
-    curvatures = diagonal(members.hessian(x, None))
-    slopes = xp.concat([gradient[:, None, :], jacobian], axis=1)
-    distance = xp.minimum(abs(c - lower), abs(c - upper))
-    heights = xp.concat([f[:, None], distance], axis=1)
-    scales = variable_scales(members, given, box.upper - box.lower, slopes, curvatures, heights)
-    scales = P("SC", 1) * scales
-    if P("NOSCALE", 0):
-        scales = xp.ones_like(scales)
-    weights = row_weights(jacobian, scales, c - clip(c, lower, upper), None)
-    w = xp.concat([x, c], axis=1)
-    w = interior.inside(clip(w, interior.lower, interior.upper), xp.concat([0 * x, P("SM", MARGIN) / weights], axis=1))
-    curvature = max_norm(curvatures * scales * scales)
-    curvature = choose(curvature < math.inf, curvature, 0.0)
-    barrier = FIRST_BARRIER * gradient_unit(gradient, scales, curvature)
-    zero, none = xp.zeros_like(f), xp.zeros_like(f, dtype=xp.int32)
-    radius = options.initial_radius or P("R0", 1) * math.sqrt(n)
-    is_defined = is_finite(heights[:, :1]) & is_finite(c) & is_finite(max_norm(slopes)) & is_finite(x)
-    has_room = xp.all((interior.lower <= interior.upper) & (interior.lower < math.inf) & (interior.upper > -math.inf), axis=1)
-    status = xp.where(is_defined, none + RUNNING, int(Status.NON_FINITE))
-    return State(
-        xp.where(has_room, status, int(Status.INFEASIBLE)),
-        Point(w, f, c),
-        barrier[:, None, None] / interior.gaps(w),
-        xp.zeros_like(c),
-        scales,
-        weights,
-        Controls(zero + radius, zero + NORMAL_SHARE, zero, barrier, zero, curvature),
-        Counts(none, none + 1, none, none, none),
-    )
+    curvatures = diagonal(members.hessian(x, xp.zeros_like(c)))
+    if options.x_scale is None:
+        slopes = xp.concat([gradient[:, None, :], jacobian], axis=1)
+        distances = xp.minimum(abs(c - rows.lower), abs(c - rows.upper))
+        heights = xp.concat([f[:, None], distances], axis=1)
+        widths = bounds.upper - bounds.lower
+        scales = P("SC", 1) * variable_scales(members, given, widths, slopes, curvatures, heights)
+    else:
+        scales = xp.zeros_like(x) + xp.asarray(options.x_scale, **placement(x))
+    is_near = bounds.inside(x, NEAR * scales, NEAR) != x
+    goes_on = (look.count == 0) & xp.any(is_near, axis=1)
+    x = xp.where(is_near & goes_on[:, None], bounds.inside(x, P("XM", MARGIN) * scales), x)
+    lengths = norm(jacobian * scales[:, None, :])
+    return _Look(goes_on, look.count + 1, x, f, c, gradient, curvatures, lengths, scales)

@@ -1,9 +1,8 @@
-"""What is fixed for a member, and what one iteration hands to the next."""
+"""What one iteration hands to the next."""
 
 from typing import NamedTuple
 
 from trsqp._arrays import Array
-from trsqp._lockstep.interior import Interior
 
 RUNNING = -1  # in the place of a status
 
@@ -24,6 +23,28 @@ class Point(NamedTuple):
         return self.w[:, self.w.shape[1] - self.c.shape[1] :]
 
 
+class Answer(NamedTuple):
+    """The point that was judged last, under the names of a result."""
+
+    x: Array
+    gradient: Array
+    multipliers: Array
+    bound_multipliers: Array
+    optimality: Array
+    constr_violation: Array
+
+
+class Gauge(NamedTuple):
+    """The sizes that a solve has measured. They stand wherever a tolerance would need a unit."""
+
+    magnitudes: Array  # the change in each variable that counts as large
+    stiffness: Array  # the change, over one magnitude, in what a slope promises over another
+    rows: Array  # the least size that each row is held to have
+    highest: Array  # of the objective's values
+    lowest: Array
+    travelled: Array  # in magnitudes
+
+
 class Controls(NamedTuple):
     """The scalars of the method."""
 
@@ -32,12 +53,12 @@ class Controls(NamedTuple):
     penalty: Array
     barrier: Array  # μ
     shift: Array  # the last that made the Hessian positive definite on the null space
-    curvature: Array  # of the Lagrangian over one scale of x
 
 
 class Counts(NamedTuple):
     nit: Array
     nfev: Array
+    njev: Array  # and Hessians
     idle: Array  # iterations since the last measurable progress
     blocked: Array  # successive steps that hardly lowered the linearised violation
     polished: Array  # iterations at which the success test passed
@@ -47,15 +68,12 @@ class State(NamedTuple):
     status: Array
     point: Point
     duals: Array
-    multipliers: Array
-    scales: Array  # of the variables
     weights: Array  # of the rows
+    answer: Answer
+    gauge: Gauge
     controls: Controls
     counts: Counts
 
     @property
     def goes_on(self) -> Array:
         return self.status == RUNNING
-
-
-Member = tuple[Interior, State]

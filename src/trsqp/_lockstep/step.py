@@ -7,7 +7,8 @@ from trsqp._arrays import Array, clip, namespace
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.newton import Newton
-from trsqp._lockstep.scales import P
+from trsqp._lockstep.knob import P
+from trsqp._lockstep.state import Controls
 from trsqp._lockstep.vectors import dot, max_norm, norm, placement, quotient, select
 from trsqp._rules import choose, larger, smaller
 
@@ -26,10 +27,11 @@ class Step(NamedTuple):
 
 
 def composite_step(
-    members: Members, model: Model, newton: Newton, radius: Array, share: Array, penalty: Array
+    members: Members, model: Model, newton: Newton, controls: Controls, penalty: Array
 ) -> Step:
     rows, residual, violation = model.rows, model.residual, norm(model.residual)
-    free, v = _normal(members, model, share * radius)
+    radius = controls.radius
+    free, v = _normal(members, model, controls.normal_share * radius)
     t = _tangential(members, model, newton, v, larger(radius * radius - dot(v, v), 0.0) ** 0.5)
 
     # The best, by the model of the merit function, of a few ways to fit v + t in the box.
@@ -134,7 +136,7 @@ def _images(rows: Rows, candidates: Array) -> Array:
 
 
 def _changes(model: Model, candidates: Array) -> Array:
-    block, slack = model.curvature
+    block, slack, _ = model.curvature
     x, s = candidates[..., : block.shape[2]], candidates[..., block.shape[2] :]
     bend = dot(x @ block, x) + dot(slack[:, None, :] * s, s)
     return dot(candidates, model.gradient[:, None, :]) + bend / 2

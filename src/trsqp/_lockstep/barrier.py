@@ -1,0 +1,88 @@
+"""The barrier problem at each member's point: minimise f − μ Σ log(gap) subject to c(x) = s."""
+
+from trsqp import _rules as rules
+from trsqp._arrays import Array, clip, namespace
+from trsqp._lockstep.gauge import Units, measured, objective_unit, row_weights
+from trsqp._lockstep.interior import Interior
+from trsqp._lockstep.knob import P
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.model import Curvature, Model, Rows
+from trsqp._lockstep.state import State
+from trsqp._lockstep.vectors import max_norm, norm, plus_diagonal
+from trsqp._lockstep.verdict import Residuals
+from trsqp._models.barrier import BOUNDARY_FRACTION, DUAL_SPREAD, SLACK_UNIT
+from trsqp._rules import choose, larger
+
+LOWERINGS = 3  # of μ, at most, in one iteration
+
+
+class Linearisation:
+    """All that is known at a point before μ is chosen."""
+
+    def __init__(self, members: Members, interior: Interior, units: Units, state: State) -> None:
+        point, x = state.point, state.point.x
+        xp, n = namespace(x), x.shape[1]
+        self.interior, self.point, self.duals = interior, point, state.duals
+        gradient, jacobian = members.derivatives(x)
+        self.gauge = measured(state, units, gradient, jacobian)
+        self.unit, magnitudes = objective_unit(gradient, self.gauge), self.gauge.magnitudes
+        self.row_lengths = norm(jacobian * magnitudes[:, None, :])
+        excess = interior.split(n)[1].excess(point.c)
+        self.weights = weights = row_weights(self.row_lengths, excess, state.weights)
+        self.residual = weights * (point.c - point.slacks)
+
+        # D is a magnitude far from a limit, and near one what keeps D Σ D near the unit.
+        self.gaps = interior.gaps(point.w)
+        self._stiffness = xp.sum(state.duals / self.gaps, axis=1)
+        free = xp.concat([magnitudes, P("SU", SLACK_UNIT) / weights], axis=1)
+        stretch = free / xp.sqrt(1 + free * (free * self._stiffness / (P("DU", 1) * self.unit[:, None])))
+        self.stretch = xp.where(interior.is_movable, stretch, 0.0)
+        block = weights[..., None] * jacobian * self.stretch[:, None, :n]
+        self.rows = Rows.of(members, block, weights * self.stretch[:, n:])
+
+        # The duals are steadier than μ / gap, which jumps whenever μ falls.
+        self._gradient = xp.concat([gradient, xp.zeros_like(point.c)], axis=1)
+        self._stationarity, self._multipliers = self._gradient_with(state.duals), 0.0
+        for _ in range(2):  # the normal equations lose digits, which a second pass recovers
+            change = self.rows.multipliers(members, self._stationarity)
+            self._multipliers = self._multipliers + change
+            self._stationarity = self._stationarity + self.rows.transposed_times(change)
+        self.kkt = Residuals.at(interior, point, gradient, jacobian, weights * self._multipliers)
+        self.hessian = members.hessian(x, self.kkt.multipliers)
+
+    def _gradient_with(self, forces: Array) -> Array:
+        """In p, with the limits pushing back by these forces."""
+        return self.stretch * (self._gradient - forces[:, 0, :] + forces[:, 1, :])
+
+    def lowered(self, barrier: Array, least: Array, insists: Array) -> Array:
+        """μ, lowered for as long as the point nearly solves the barrier problem."""
+        error = larger(max_norm(self._stationarity), self.unit * max_norm(self.residual))
+        products = choose(self.interior.is_limited, self.duals * self.gaps, 0.0)
+        complementarity, entries = max_norm(max_norm(products)), self.gaps.shape[2]
+        entries = int(P("ENT", 0)) or entries
+        for attempt in range(int(P("LOW", LOWERINGS))):
+            is_due = rules.is_centred(error, complementarity, barrier, entries)
+            falls = (barrier > 1.5 * least) & (is_due if attempt else is_due | insists)
+            barrier = choose(falls, rules.next_barrier(barrier, self.unit, least), barrier)
+        return barrier
+
+    def model(self, barrier: Array) -> Model:
+        n, stretch = self.hessian.shape[1], self.stretch
+        block = stretch[:, :n, None] * self.hessian * stretch[:, None, :n]
+        size = larger(max_norm(max_norm(block)), P("SZ", 1) * self.unit)
+        # What cannot move has no curvature, and gets some so that the matrix can be factorised.
+        diagonal = choose(stretch > 0, stretch * (stretch * self._stiffness), size[:, None])
+        curvature = Curvature(plus_diagonal(block, diagonal[:, :n]), diagonal[:, n:], size)
+        fraction = larger(1 - barrier / self.unit, BOUNDARY_FRACTION)
+        room = fraction[:, None, None] * self.gaps / stretch[:, None, :]
+        gradient = self._gradient_with(barrier[:, None, None] / self.gaps)
+        box = -room[:, 0, :], room[:, 1, :]
+        return Model(self.rows, curvature, gradient, self.residual, self._multipliers, box)
+
+    def moved_duals(self, barrier: Array, aim: Array, w: Array) -> Array:
+        """A Newton step on dual · gap = μ, for the step to w. `aim` tells how hard limits push."""
+        xp, change, barrier = namespace(w), self.stretch * aim, barrier[:, None, None]
+        newton = (barrier - self.duals * xp.stack([change, -change], axis=1)) / self.gaps
+        central = barrier / self.interior.gaps(w)
+        duals = xp.where(newton > 0, newton, xp.minimum(self.duals, central))
+        return clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
