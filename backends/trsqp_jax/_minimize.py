@@ -82,10 +82,10 @@ def minimize(
             raise TypeError(f"options is {options!r}; pass trsqp.Options(name=value, ...)")
         task = Task(kernels, statement.jacobian, options, callback, warm_start)
         flat = transformable(task)(operands) | UNTRACED
-        return Result.nested(flat, statement, variables, kernels.model.rows)
+        return Result.nested(flat, statement, variables, kernels.functions.rows)
     with jax.core.eval_context():  # a solve without traced inputs runs at once, even inside `jit`
         problem = CompiledProblem(kernels, variables, operands, statement.jacobian)
         result = trsqp.solve(
             problem, problem.x0, options=options, callback=callback, warm_start=warm_start
         )
-        return Result.nested(vars(result), statement, variables, kernels.model.rows)
+        return Result.nested(vars(result), statement, variables, kernels.functions.rows)

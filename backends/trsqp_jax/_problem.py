@@ -11,10 +11,10 @@ import numpy as np
 
 from trsqp import Operator
 from trsqp.adapter import AutodiffProblem, JacobianKind, Limits, Nest, Statement
+from trsqp_jax._functions import Functions
 from trsqp_jax._host import to_device
 from trsqp_jax._kernels import Kernels, kernels_for
 from trsqp_jax._layout import TreeLayout, as_variables, is_floating, is_traced, ravel
-from trsqp_jax._model import Model
 from trsqp_jax._sharding import automatic
 from trsqp_jax._tracing import Data, Tracing
 
@@ -32,15 +32,17 @@ def prepare(
 ) -> tuple[Kernels, TreeLayout, Operands]:
     x0, dtype = as_variables(x0)
     tracing = Tracing(statement, x0, dtype)
-    model = Model(tracing, [block.name for block in statement.blocks])
-    kernels = kernels_for(model)
+    functions = Functions(tracing, [block.name for block in statement.blocks])
+    kernels = kernels_for(functions)
     variables, arrays = TreeLayout.of(x0), list(filter(is_floating, jax.tree.leaves(x0)))
     if is_traced(arrays) or (_is_accelerated(arrays) if on_device is None else on_device):
-        start = ravel(jax.device_put(list(map(automatic, arrays)), kernels.model.replicated), dtype)
+        start = ravel(
+            jax.device_put(list(map(automatic, arrays)), kernels.functions.replicated), dtype
+        )
     else:
         start = ravel(list(map(np.asarray, arrays)), dtype, xp=np)
     convert = partial(jnp.asarray, dtype=dtype) if is_traced(statement.sides) else None
-    limits = statement.limits(variables, kernels.model.rows, convert)
+    limits = statement.limits(variables, kernels.functions.rows, convert)
     return kernels, variables, Operands(start, tracing.data, limits)
 
 
@@ -56,7 +58,7 @@ class CompiledProblem(AutodiffProblem):
         self, kernels: Kernels, variables: TreeLayout, operands: Operands, kind: JacobianKind
     ) -> None:
         start, data, limits = operands
-        super().__init__(variables, kernels.model.rows, start, limits, kind, kernels.patterns)
+        super().__init__(variables, kernels.functions.rows, start, limits, kind, kernels.patterns)
         self._kernels, self._data = kernels, to_device(data)
 
     def _values(self, x: Any) -> tuple[jax.Array, jax.Array]:
@@ -67,7 +69,7 @@ class CompiledProblem(AutodiffProblem):
 
     def _gradient_and_operator(self, x: Any) -> tuple[jax.Array, Operator]:
         kernels, precondition = self._kernels, None
-        if kernels.model.has_preconditioner:
+        if kernels.functions.has_preconditioner:
             precondition = partial(kernels.precondition, x, self._data)
         gradient, push, pull = kernels.linear_maps(x, self._data)
         matvec = partial(kernels.apply, push, self._data)

@@ -18,7 +18,7 @@ import trsqp
 from trsqp.adapter import JacobianKind, KKTSystem
 from trsqp_jax._autodiff import gradient, pushforward
 from trsqp_jax._host import on_host
-from trsqp_jax._kernels import CACHED_MODELS, Kernels, objective_gradient
+from trsqp_jax._kernels import CACHED_PROBLEMS, Kernels, objective_gradient
 from trsqp_jax._layout import TreeLayout, is_traced
 from trsqp_jax._problem import CompiledProblem, Operands
 
@@ -45,7 +45,7 @@ class Task:
         return CompiledProblem(self.kernels, TreeLayout.of(operands.start), operands, self.kind)
 
 
-@functools.lru_cache(maxsize=CACHED_MODELS)
+@functools.lru_cache(maxsize=CACHED_PROBLEMS)
 def transformable(task: Task) -> Callable[[Operands], Fields]:
     staged_solve = jax.jit(functools.partial(_staged_solve, task))
     staged_tangents = jax.jit(functools.partial(_tangents, task))
@@ -69,11 +69,11 @@ def transformable(task: Task) -> Callable[[Operands], Fields]:
 
 
 def _shapes(task: Task) -> Fields:
-    model = task.kernels.model
+    functions = task.kernels.functions
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(FIGURES, ())
-    shapes |= dict.fromkeys(("x", "gradient", "bound_multipliers"), (model.n,))
-    shapes |= dict.fromkeys(("constraints", "multipliers"), (model.m,))
-    fields = {name: jax.ShapeDtypeStruct(shape, model.dtype) for name, shape in shapes.items()}
+    shapes |= dict.fromkeys(("x", "gradient", "bound_multipliers"), (functions.n,))
+    shapes |= dict.fromkeys(("constraints", "multipliers"), (functions.m,))
+    fields = {name: jax.ShapeDtypeStruct(shape, functions.dtype) for name, shape in shapes.items()}
     return fields | dict.fromkeys(COUNTS, jax.ShapeDtypeStruct((), np.int32))
 
 
@@ -95,10 +95,13 @@ def _staged_solve(task: Task, operands: Operands) -> Fields:
 
 def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]) -> Fields:
     """The change of a solution, for `changes` in the operands' leaves. None is no change."""
-    model = task.kernels.model
+    functions = task.kernels.functions
     unknowns = [fields[name] for name in UNKNOWNS]
     solution = jnp.concatenate(unknowns)
-    ends, succeeded = (model.n, model.n + model.m), fields["status"] == trsqp.Status.SUCCESS
+    ends, succeeded = (
+        (functions.n, functions.n + functions.m),
+        fields["status"] == trsqp.Status.SUCCESS,
+    )
     leaves, structure = jax.tree.flatten(operands)
     moving = {i: leaves[i] for i, change in enumerate(changes) if change is not None}
     motion = {i: changes[i] for i in moving}
@@ -109,7 +112,7 @@ def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]
     def lagrangian(z: jax.Array, moving: dict[int, jax.Array]) -> jax.Array:
         (x, y, w), (_, data, limits) = jnp.split(z, ends), moved(moving)
         held = y @ _held(limits.constraint_bounds, y) + w @ _held(limits.bounds, w)
-        return model.lagrangian(x, y, data) + w @ x - held
+        return functions.lagrangian(x, y, data) + w @ x - held
 
     def conditions(z: jax.Array, moving: dict[int, jax.Array]) -> jax.Array:
         return gradient(lambda z: lagrangian(z, moving), z)
@@ -117,8 +120,8 @@ def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]
     def evaluations(x: jax.Array, moving: dict[int, jax.Array]) -> Fields:
         data = moved(moving).data
         return {
-            "gradient": objective_gradient(model, x, data),
-            "constraints": model.constraints(x, data),
+            "gradient": objective_gradient(functions, x, data),
+            "constraints": functions.constraints(x, data),
         }
 
     def solve(_: Any, right_side: jax.Array) -> jax.Array:

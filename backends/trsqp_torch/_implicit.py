@@ -20,13 +20,13 @@ def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp
     """The result's vectors and `fun`, joined to the graphs of whatever the problem depends on."""
     if problem.hessian is None:
         raise TypeError(f"the gradient of a solution {NEEDS_SECOND}; solve under torch.no_grad()")
-    model, layout = problem.model, problem.model.variables.layout
+    functions, layout = problem.functions, problem.functions.variables.layout
     unknowns = [getattr(result, name) for name in UNKNOWNS]
     sizes = [len(part) for part in unknowns]
     solution = torch.cat([layout.native(part) for part in unknowns]).requires_grad_()
     x, y, w = solution.split(sizes)
     convert = partial(as_tensor, dtype=x.dtype, device=x.device)
-    (bounds, limits), graph = statement.limits(layout, problem.rows, convert), model.record(x)
+    (bounds, limits), graph = statement.limits(layout, problem.rows, convert), functions.record(x)
     lagrangian = graph.f + y @ (graph.c - _held(limits, y)) + w @ (x - _held(bounds, w))
     conditions = pull(lagrangian, solution, record=True)
     # Now, because by the backward pass a loop may have rebound what the functions close over.
@@ -43,7 +43,7 @@ def differentiable(problem: RecordedProblem, statement: Statement, result: trsqp
     # The envelope theorem needs no linear solve, and holds where the solution is not isolated.
     scale = 1.0 if result.success else torch.nan
     fields["fun"] = _Join.apply(lagrangian, graph.f.detach(), lambda cotangent: scale * cotangent)
-    graph = model.record(fields["x"].clone())
+    graph = functions.record(fields["x"].clone())
     return fields | {"constraints": graph.c, "gradient": pull(graph.f, graph.x, record=True)}
 
 

@@ -13,9 +13,9 @@ from torch.overrides import TorchFunctionMode
 
 from trsqp.adapter import Nest, Statement, leaves
 from trsqp_torch._autodiff import pull
+from trsqp_torch._functions import Function, Functions
 from trsqp_torch._layout import TensorLayout, as_tensor
 from trsqp_torch._mending import Mending
-from trsqp_torch._model import Function, Model
 
 # Calls whose results have no graph. Innocent in a log message, they only raise suspicion.
 EXITS = {
@@ -62,13 +62,13 @@ class Findings(NamedTuple):
     has_second_derivatives: bool
 
 
-def inspect(model: Model, statement: Statement) -> Findings:
-    x, *box = _inner_point(model, statement)
+def inspect(functions: Functions, statement: Statement) -> Findings:
+    x, *box = _inner_point(functions, statement)
     layouts, inputs, has_second_derivatives = [], [], True
-    for function in (model.objective, *model.blocks):
+    for function in (functions.objective, *functions.blocks):
         state = _generator_states(x)
-        values, exit, has_hooks = _first_look(model, function, x)
-        flat = partial(_flat_values, model, function)
+        values, exit, has_hooks = _first_look(functions, function, x)
+        flat = partial(_flat_values, functions, function)
         sources, custom = _graph(values)
         if (custom and has_hooks) or "CheckpointFunctionBackward" in custom:
             raise TypeError(f"{function.name} {RERUN}")
@@ -92,7 +92,7 @@ def inspect(model: Model, statement: Statement) -> Findings:
         shapes = ", ".join(map(str, objective.shapes.values()))
         raise ValueError(f"fun returns shape {shapes}; it must return one number. Sum it.")
     others = {id(tensor) for tensor in inputs} - {id(x)}
-    if not any(tensor is x for tensor in inputs) and others & model.variables.identities:
+    if not any(tensor is x for tensor in inputs) and others & functions.variables.identities:
         raise ValueError(
             "the functions use the tensors of x0 and not their own argument. "
             "To optimise a module through a closure, pass the module itself as x0."
@@ -100,17 +100,19 @@ def inspect(model: Model, statement: Statement) -> Findings:
     return Findings(rows, bool(others or _graph(statement.sides)[0]), has_second_derivatives)
 
 
-def _inner_point(model: Model, statement: Statement) -> tuple[Tensor, Tensor, Tensor]:
+def _inner_point(functions: Functions, statement: Statement) -> tuple[Tensor, Tensor, Tensor]:
     """x0 moved into the bounds, and those."""
-    start = model.variables.start
-    bounds = statement.flat_bounds(model.variables.layout) or (-torch.inf, torch.inf)
+    start = functions.variables.start
+    bounds = statement.flat_bounds(functions.variables.layout) or (-torch.inf, torch.inf)
     lower, upper = (as_tensor(side, start.dtype, start.device) for side in bounds)
     if statement.bounds is not None:  # strictly inside, whichever way they were rounded
         lower, upper = lower.nextafter(upper), upper.nextafter(lower)
     return start.clamp(lower, upper).requires_grad_(), lower, upper
 
 
-def _first_look(model: Model, function: Function, x: Tensor) -> tuple[Nest, str | None, bool]:
+def _first_look(
+    functions: Functions, function: Function, x: Tensor
+) -> tuple[Nest, str | None, bool]:
     """The values, the first exit from the graph, and whether a backward pass would run it again.
 
     A function that needs mending gets it from here on.
@@ -118,17 +120,17 @@ def _first_look(model: Model, function: Function, x: Tensor) -> tuple[Nest, str 
     has_hooks = False
     try:
         # A checkpoint, which works by these hooks, is harmless if no module lends its parameters.
-        with disable_saved_tensors_hooks(HOOKS) if model.variables.layers else nullcontext():
-            return *_watched(model, function, x, has_hooks), has_hooks
+        with disable_saved_tensors_hooks(HOOKS) if functions.variables.layers else nullcontext():
+            return *_watched(functions, function, x, has_hooks), has_hooks
     except RuntimeError as error:
         has_hooks = HOOKS in str(error)
         if not has_hooks:
             raise
-    return *_watched(model, function, x, has_hooks), has_hooks
+    return *_watched(functions, function, x, has_hooks), has_hooks
 
 
 def _watched(
-    model: Model, function: Function, x: Tensor, has_hooks: bool
+    functions: Functions, function: Function, x: Tensor, has_hooks: bool
 ) -> tuple[Nest, str | None]:
     watch, mending = _Watch(), Mending(has_hooks)
 
@@ -137,7 +139,7 @@ def _watched(
             return function(nest)
 
     try:
-        values = model.variables.call(call, x)
+        values = functions.variables.call(call, x)
     except RuntimeError as error:
         if "numpy()" not in str(error):
             raise
@@ -163,8 +165,8 @@ def _is_random(function: Callable, x: Tensor, draws: int) -> bool:
     return any(((function(x).detach() - first).abs() > allowance).any() for _ in range(draws - 1))
 
 
-def _flat_values(model: Model, function: Function, x: Tensor) -> Tensor:
-    return model.evaluate([function], x)[0]
+def _flat_values(functions: Functions, function: Function, x: Tensor) -> Tensor:
+    return functions.evaluate([function], x)[0]
 
 
 def _graph(nest: Nest) -> tuple[list[Tensor], list[str]]:

@@ -53,7 +53,7 @@ def minimize(
     """
     statement = Statement(fun, args, constraints, inequalities, bounds, jacobian, preconditioner)
     problem = RecordedProblem(statement, x0, on_device)
-    variables = problem.model.variables.layout
+    variables = problem.functions.variables.layout
     callback = nested_callback(callback, variables)
     result = trsqp.solve(
         problem, problem.x0, options=options, callback=callback, warm_start=warm_start

@@ -11,9 +11,9 @@ from torch import Tensor
 from trsqp import Operator
 from trsqp.adapter import AutodiffProblem, JacobianKind, Nest, Patterns, Statement
 from trsqp_torch._autodiff import pull, recording, rows, second_derivatives, transposed
+from trsqp_torch._functions import Functions, Graph
 from trsqp_torch._inspection import inspect
 from trsqp_torch._layout import Variables
-from trsqp_torch._model import Graph, Model
 
 NEEDS_SECOND = "needs second derivatives, which a custom autograd.Function here does not have"
 
@@ -24,13 +24,13 @@ class RecordedProblem(AutodiffProblem):
     @recording
     def __init__(self, statement: Statement, x0: Nest, on_device: bool | None) -> None:
         variables = Variables(x0)
-        self.model = Model(statement, variables)
-        self.rows, self.has_parameters, has_second_derivatives = inspect(self.model, statement)
+        self.functions = Functions(statement, variables)
+        self.rows, self.has_parameters, has_second_derivatives = inspect(self.functions, statement)
         kind = statement.jacobian
         if not has_second_derivatives:
             if kind in ("sparse", "operator"):
                 raise TypeError(f"jacobian={kind!r} {NEEDS_SECOND}; pass jacobian='dense'")
-            kind, self.model.has_forward_mode = "dense", False
+            kind, self.functions.has_forward_mode = "dense", False
             self.hessian = None  # type: ignore[assignment]  # the solver then learns the curvature
         start: Any = variables.start
         if not (start.device.type != "cpu" if on_device is None else on_device):
@@ -43,13 +43,13 @@ class RecordedProblem(AutodiffProblem):
     @recording
     def _values(self, x: Any) -> tuple[Tensor, Tensor]:
         self._latest = None
-        self._latest = graph = self.model.record(self._leaf(x))
+        self._latest = graph = self.functions.record(self._leaf(x))
         return graph.f.detach(), graph.c.detach()
 
     @recording
     def _gradient_and_matrix(self, x: Any) -> tuple[Tensor, Tensor]:
         graph = self._take_graph(x)
-        return pull(graph.f, graph.x), self.model.dense_jacobian(graph)
+        return pull(graph.f, graph.x), self.functions.dense_jacobian(graph)
 
     @recording
     def _gradient_and_operator(self, x: Any) -> tuple[Tensor, Operator]:
@@ -84,13 +84,15 @@ class RecordedProblem(AutodiffProblem):
     def _take_graph(self, x: Any) -> Graph:
         """That of the latest values if they were at x. Either way it is not kept."""
         latest, self._latest, x = self._latest, None, self._leaf(x)
-        return latest if latest is not None and torch.equal(latest.x, x) else self.model.record(x)
+        return (
+            latest if latest is not None and torch.equal(latest.x, x) else self.functions.record(x)
+        )
 
     def _product(self, values: Tensor, x: Tensor, w: Any) -> Tensor:
         return pull(values, x, self._tensor(w))
 
     def _precondition(self, x: Tensor, w: Any) -> Tensor:
-        return self.model.precondition(x, self._tensor(w))
+        return self.functions.precondition(x, self._tensor(w))
 
     def _tensor(self, v: Any) -> Tensor:
         return self._variables.native(v)

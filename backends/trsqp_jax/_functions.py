@@ -12,8 +12,8 @@ from trsqp_jax._layout import TreeLayout, ravel
 from trsqp_jax._tracing import Data, Inputs, Tracing
 
 
-class Model:
-    """Two models with equal `key` are the same functions, and may share their compiled code."""
+class Functions:
+    """Two with equal `key` compute the same, and may share their compiled code."""
 
     def __init__(self, trace: Tracing, names: Sequence[str]) -> None:
         self.n, self.dtype = trace.size, trace.dtype

@@ -126,7 +126,7 @@ class Graph(NamedTuple):
         return ravel(self.blocks or [self.x.new_zeros(0)])
 
 
-class Model:
+class Functions:
     def __init__(self, statement: Statement, variables: Variables) -> None:
         self.variables = variables
         self.objective = Function("fun", statement.fun, statement.args, variables)
