@@ -37,13 +37,25 @@ class Kernels:
 
         self.functions, whole = functions, functions.replicated
         self.patterns = Patterns()
-        self.values = compiled(_values, whole)
-        self.dense_derivatives = compiled(_dense_derivatives, whole)
+        self.values = compiled(values, whole)
+        self.dense_derivatives = compiled(dense_derivatives, whole)
         self.linear_maps = compiled(_linear_maps, (whole, None, None))
-        self.dense_hessian = compiled(_dense_hessian, whole)
+        self.dense_hessian = compiled(dense_hessian, whole)
         self.hessian_map = compiled(_hessian_map, None)
         self.precondition = compiled(Functions.precondition, whole)
         self.apply = jit(lambda linear, data, v: linear(data, v), out_shardings=whole)
+        self._lacks_hessian: bool | None = None
+
+    def lacks_hessian(self, data: Data) -> bool:
+        if self._lacks_hessian is None:
+            n, m, dtype = self.functions.n, self.functions.m, self.functions.dtype
+            x, y = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((m,), dtype)
+            try:
+                jax.eval_shape(functools.partial(dense_hessian, self.functions), x, y, data)
+                self._lacks_hessian = False
+            except NO_SUCH_MODE:
+                self._lacks_hessian = True
+        return self._lacks_hessian
 
 
 def kernels_for(functions: Functions) -> Kernels:
@@ -55,7 +67,7 @@ def kernels_for(functions: Functions) -> Kernels:
     return kernels
 
 
-def _values(functions: Functions, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+def values(functions: Functions, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
     return functions.objective(x, data), functions.constraints(x, data)
 
 
@@ -67,7 +79,7 @@ def _lagrangian_gradient(functions: Functions, multipliers: jax.Array, data: Dat
     return lambda x: gradient(lambda x: functions.lagrangian(x, multipliers, data), x)
 
 
-def _dense_derivatives(
+def dense_derivatives(
     functions: Functions, x: jax.Array, data: Data
 ) -> tuple[jax.Array, jax.Array]:
     blocks = [
@@ -117,7 +129,7 @@ def _hessian_product(functions: Functions, x: jax.Array, multipliers: jax.Array,
         ) from error
 
 
-def _dense_hessian(
+def dense_hessian(
     functions: Functions, x: jax.Array, multipliers: jax.Array, data: Data
 ) -> jax.Array:
     return images(

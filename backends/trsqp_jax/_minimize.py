@@ -8,11 +8,12 @@ import jax
 
 import trsqp
 from trsqp import adapter
-from trsqp.adapter import JacobianKind, Nest, Statement, nested_callback
+from trsqp.adapter import JacobianKind, Lockstep, Nest, Statement, nested_callback, with_scale
 from trsqp_jax._layout import is_traced
 from trsqp_jax._problem import CompiledProblem, prepare
 from trsqp_jax._sharding import automatic_axes
-from trsqp_jax._transformed import Task, transformable
+from trsqp_jax._task import Task
+from trsqp_jax._transformed import transformable
 
 DEFAULTS = trsqp.Options()
 # What is not a number cannot pass through a transformation.
@@ -52,6 +53,8 @@ def minimize(
     jacobian: JacobianKind = "auto",
     preconditioner: Callable[..., Any] | None = None,
     on_device: bool | None = None,
+    x_scale: Nest = None,
+    lockstep: bool | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` over a pytree x. All derivatives come from autodiff.
 
@@ -73,19 +76,31 @@ def minimize(
         preconditioner: For an operator, `(x, w, *args)` -> about (J Jᵀ)⁻¹ w, on flat vectors w.
         on_device: Whether the solver's own vectors are JAX arrays. By default they are on an
             accelerator, and NumPy's on a CPU.
+        x_scale: For each variable the change that is large but not absurd, shaped like a side of
+            `bounds`. By default the solver finds it.
+        lockstep: Under `jit` and `vmap` a small problem is solved within the compiled program, and
+            goes to the main solver on the host only if that fails. True never goes there, and
+            False always.
     """
     statement = Statement(fun, args, constraints, inequalities, bounds, jacobian, preconditioner)
     kernels, variables, operands = prepare(statement, x0, on_device)
     callback = nested_callback(callback, variables)
-    if is_traced(operands):
-        if not isinstance(options, trsqp.Options):  # else the error would come from compiled code
-            raise TypeError(f"options is {options!r}; pass trsqp.Options(name=value, ...)")
-        task = Task(kernels, statement.jacobian, options, callback, warm_start)
+    options, functions = with_scale(options, x_scale, variables), kernels.functions
+    if is_traced(operands) or lockstep not in (None, False):
+        needs = {
+            "a callback": callback is not None,
+            "warm_start": warm_start is not None,
+            f"jacobian={statement.jacobian!r}": statement.jacobian not in ("auto", "dense"),
+            "functions without second derivatives": lambda: kernels.lacks_hessian(operands.data),
+        }
+        chosen = Lockstep.chosen(lockstep, options, (functions.m, functions.n), needs)
+        task = Task(kernels, statement.jacobian, options, callback, warm_start, chosen)
         flat = transformable(task)(operands) | UNTRACED
-        return Result.nested(flat, statement, variables, kernels.functions.rows)
+        del flat["scale"]
+        return Result.nested(flat, statement, variables, functions.rows)
     with jax.core.eval_context():  # a solve without traced inputs runs at once, even inside `jit`
         problem = CompiledProblem(kernels, variables, operands, statement.jacobian)
         result = trsqp.solve(
             problem, problem.x0, options=options, callback=callback, warm_start=warm_start
         )
-        return Result.nested(vars(result), statement, variables, kernels.functions.rows)
+        return Result.nested(vars(result), statement, variables, functions.rows)

@@ -44,6 +44,12 @@ class _Variable:
     """Marks the leaves of x0 that the flat vector replaces."""
 
 
+def warn_of_downcast(data: Data) -> None:
+    if any(map(is_downcast, data)):
+        cause = "args or points hold a float64 array, but JAX's 64-bit mode is off."
+        warnings.warn(f"{cause} {X64_CURE}", stacklevel=_caller_level())
+
+
 def _caller_level() -> int:
     """The `stacklevel` at which a warning names the user's own line."""
     modules = (entry.frame.f_globals.get("__name__", "") for entry in inspect.stack(0)[1:])
@@ -78,9 +84,7 @@ class Tracing:
         leaves, structure = jax.tree.flatten(inputs)
         self.fill = partial(_filled, structure, [None if _is_data(a) else a for a in leaves])
         self.data = [automatic(leaf) for leaf in leaves if _is_data(leaf)]
-        if any(map(is_downcast, self.data)):
-            cause = "args or points hold a float64 array, but JAX's 64-bit mode is off."
-            warnings.warn(f"{cause} {X64_CURE}", stacklevel=_caller_level())
+        warn_of_downcast(self.data)
         self._given, self._x0, self._variables = len(self.data), x0, TreeLayout.of(x0)
         self.size, self.dtype = self._variables.size, dtype
         self.key: list[Hashable] = []

@@ -1,108 +1,73 @@
 """A solve as an operation that `jit`, `vmap` and `grad` can transform.
 
-The iteration is Python, so a compiled program calls back to the host for it. Its derivative comes
-from the implicit function theorem, and never looks at the iterations.
+Lockstep runs within the compiled program. The main solver is Python, so the program calls back to
+the host for it. The derivative comes from the implicit function theorem, and never looks at the
+iterations.
 """
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 import trsqp
-from trsqp.adapter import JacobianKind, KKTSystem
+from trsqp.adapter import Nest
+from trsqp_jax import _lockstep
 from trsqp_jax._autodiff import gradient, pushforward
 from trsqp_jax._host import on_host
-from trsqp_jax._kernels import CACHED_PROBLEMS, Kernels, objective_gradient
-from trsqp_jax._layout import TreeLayout, is_traced
-from trsqp_jax._problem import CompiledProblem, Operands
-
-Fields = dict[str, Any]  # the numeric ones of a flat result
-
-COUNTS = ("status", "nit", "nfev", "njev", "nhev")
-FIGURES = ("fun", "optimality", "constr_violation", "seconds")
-UNKNOWNS = ("x", "multipliers", "bound_multipliers")
-
-
-@dataclass(frozen=True)
-class Task:
-    """A solve, but for its operands."""
-
-    kernels: Kernels
-    kind: JacobianKind
-    options: trsqp.Options
-    callback: Callable | None
-    warm_start: trsqp.Result | None
-
-    def problem(self, operands: Operands) -> CompiledProblem:
-        start, data, limits = operands
-        operands = Operands(np.asarray(start), data, jax.device_get(limits))
-        return CompiledProblem(self.kernels, TreeLayout.of(operands.start), operands, self.kind)
+from trsqp_jax._kernels import CACHED_PROBLEMS, objective_gradient
+from trsqp_jax._layout import is_floating, is_traced
+from trsqp_jax._problem import Operands
+from trsqp_jax._task import UNKNOWNS, Fields, Task
 
 
 @functools.lru_cache(maxsize=CACHED_PROBLEMS)
 def transformable(task: Task) -> Callable[[Operands], Fields]:
     staged_solve = jax.jit(functools.partial(_staged_solve, task))
-    staged_tangents = jax.jit(functools.partial(_tangents, task))
+    staged_tangents = jax.jit(functools.partial(_tangents, task), static_argnums=0)
+
+    def is_staged(operands: Operands) -> bool:
+        return is_traced(operands) or (task.lockstep is not None and task.lockstep.is_alone)
 
     @jax.custom_jvp
     def solve(operands: Operands) -> Fields:
-        if is_traced(operands):
+        if is_staged(operands):
             return staged_solve(operands)
         # Under a bare `grad`. A direct call lets exceptions and Ctrl-C through unchanged.
         with jax.core.eval_context():
-            return jax.device_put(_solve(task, operands))
+            return jax.device_put(task.solve(operands))
 
     def with_tangents(primals: tuple[Operands], tangents: tuple[Operands]) -> tuple[Fields, Fields]:
         fields = solve(*primals)
         changes = [None if type(t) is SymbolicZero else t for t in jax.tree.leaves(tangents)]
         constant = zero_from_primal(fields, symbolic_zeros=True)
-        return fields, constant | staged_tangents(fields, *primals, changes)
+        return fields, constant | staged_tangents(is_staged(*primals), fields, *primals, changes)
 
     solve.defjvp(with_tangents, symbolic_zeros=True)
     return solve
 
 
-def _shapes(task: Task) -> Fields:
-    functions = task.kernels.functions
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(FIGURES, ())
-    shapes |= dict.fromkeys(("x", "gradient", "bound_multipliers"), (functions.n,))
-    shapes |= dict.fromkeys(("constraints", "multipliers"), (functions.m,))
-    fields = {name: jax.ShapeDtypeStruct(shape, functions.dtype) for name, shape in shapes.items()}
-    return fields | dict.fromkeys(COUNTS, jax.ShapeDtypeStruct((), np.int32))
-
-
-def _solve(task: Task, operands: Operands) -> Fields:
-    problem = task.problem(operands)
-    result = trsqp.solve(
-        problem,
-        problem.x0,
-        options=task.options,
-        callback=task.callback,
-        warm_start=task.warm_start,
-    )
-    return {name: np.asarray(getattr(result, name), s.dtype) for name, s in _shapes(task).items()}
-
-
 def _staged_solve(task: Task, operands: Operands) -> Fields:
-    return on_host(functools.partial(_solve, task), _shapes(task), operands)
+    if task.lockstep is None:
+        return on_host(task.solve_member, task.shapes, operands)
+    return _lockstep.solve(task, task.lockstep, operands)
 
 
-def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]) -> Fields:
+def _tangents(
+    task: Task, is_staged: bool, fields: Fields, operands: Operands, changes: list[Any]
+) -> Fields:
     """The change of a solution, for `changes` in the operands' leaves. None is no change."""
-    functions = task.kernels.functions
-    unknowns = [fields[name] for name in UNKNOWNS]
-    solution = jnp.concatenate(unknowns)
-    ends, succeeded = (
-        (functions.n, functions.n + functions.m),
-        fields["status"] == trsqp.Status.SUCCESS,
-    )
+    functions, succeeded = task.kernels.functions, fields["status"] == trsqp.Status.SUCCESS
+    solution = jnp.concatenate([fields[name] for name in UNKNOWNS])
+    ends = functions.n, functions.n + functions.m
     leaves, structure = jax.tree.flatten(operands)
+    real = {i: leaf for i, leaf in enumerate(leaves) if is_floating(leaf)}
+    solution, real = _of_a_success(succeeded, (solution, real))
+    leaves = [real.get(i, leaf) for i, leaf in enumerate(leaves)]
     moving = {i: leaves[i] for i, change in enumerate(changes) if change is not None}
     motion = {i: changes[i] for i in moving}
 
@@ -125,18 +90,19 @@ def _tangents(task: Task, fields: Fields, operands: Operands, changes: list[Any]
         }
 
     def solve(_: Any, right_side: jax.Array) -> jax.Array:
+        if is_staged and task.lockstep is not None:
+            return _lockstep.sensitivity(task, task.lockstep, operands, fields, right_side)
         shape = jax.ShapeDtypeStruct(solution.shape, solution.dtype)
-        host_solve = functools.partial(_solve_kkt, task)
-        return on_host(host_solve, shape, operands, unknowns, succeeded, right_side)
+        return on_host(task.sensitivity, shape, operands, fields, right_side)
 
     product = pushforward(lambda z: conditions(z, moving), solution)
     imbalance = jax.jvp(functools.partial(conditions, solution), (moving,), (motion,))[1]
     change = jax.lax.custom_linear_solve(product, -imbalance, solve, symmetric=True)
     tangents = dict(zip(UNKNOWNS, jnp.split(change, ends), strict=True))
-    tangents |= jax.jvp(evaluations, (fields["x"], moving), (tangents["x"], motion))[1]
+    evaluated = jax.jvp(evaluations, (solution[: ends[0]], moving), (tangents["x"], motion))[1]
     # The envelope theorem needs no linear solve, and holds where the solution is not isolated.
     slope = jax.jvp(functools.partial(lagrangian, solution), (moving,), (motion,))[1]
-    return tangents | {"fun": slope * jnp.where(succeeded, 1, jnp.nan).astype(slope.dtype)}
+    return tangents | evaluated | {"fun": _if_succeeded(succeeded, slope)}
 
 
 def _held(sides: tuple[jax.Array, jax.Array] | None, multipliers: jax.Array) -> jax.Array:
@@ -147,7 +113,41 @@ def _held(sides: tuple[jax.Array, jax.Array] | None, multipliers: jax.Array) -> 
     return jnp.where(jnp.isfinite(limit), limit, 0)
 
 
-def _solve_kkt(task: Task, operands: Operands, unknowns: Any, succeeded: Any, right: Any) -> Any:
-    if not succeeded:
-        return np.full_like(right, np.nan)
-    return KKTSystem(task.problem(operands), *unknowns).solve(right)
+def _if_succeeded(succeeded: jax.Array, tangent: jax.Array) -> jax.Array:
+    """Else NaN, unless it is zero. JAX takes that for a linear map only as a solve."""
+
+    def solve(_: Any, value: jax.Array) -> jax.Array:
+        return jnp.where(succeeded | (value == 0), value, jnp.nan)
+
+    return jax.lax.custom_linear_solve(lambda value: value, tangent, solve, symmetric=True)
+
+
+@jax.custom_jvp
+@custom_vmap
+def _of_a_success(succeeded: jax.Array, values: Nest) -> Nest:
+    """The values; but under `vmap`, a member that failed gets those of one that did not.
+
+    Its own may be NaN. Even times a cotangent of zero, they would spoil the gradient of whatever
+    the members share.
+    """
+    return values
+
+
+@_of_a_success.fun.def_vmap  # type: ignore[attr-defined]
+def _borrowed(size: int, is_batched: list, succeeded: jax.Array, values: Nest) -> tuple[Nest, Nest]:
+    if not (is_batched[0] and size):
+        return values, is_batched[1]
+    is_lender = jnp.arange(size) == jnp.argmax(succeeded)
+
+    def borrowed(array: jax.Array, has_axis: bool) -> jax.Array:
+        if not has_axis:
+            return array
+        column = (..., *[None] * (array.ndim - 1))
+        lent = jnp.where(is_lender[column], array, 0).sum(axis=0)
+        return jnp.where(succeeded[column], array, lent)
+
+    values = jax.tree.map(borrowed, values, is_batched[1])
+    return _of_a_success(succeeded.any(), values), is_batched[1]
+
+
+_of_a_success.defjvp(lambda primals, tangents: (_of_a_success(*primals), tangents[1]))

@@ -113,3 +113,16 @@ def entry_tolerance(
 def row_tolerance(size: Scalar, noise: Scalar, tolerance: float) -> Scalar:
     """A row holds beside its own `size`, and absolutely too as far as its `noise` allows."""
     return smaller(tolerance * size, larger(noise, tolerance))
+
+
+def is_active(
+    lower: Scalar, upper: Scalar, value: Scalar, multiplier: Scalar, stiffness: Scalar
+) -> Scalar:
+    """Whether a multiplier is more than the force that it would take to reach its limit.
+
+    A barrier method leaves neither multipliers nor distances at exactly zero. This comparison
+    does not depend on the units of the objective or of the constraint.
+    """
+    gap = abs(choose(multiplier > 0, upper, lower) - value)
+    pushes = abs(multiplier) > stiffness * choose(gap < math.inf, gap, 0.0)
+    return (lower == upper) | ((gap < math.inf) & pushes)

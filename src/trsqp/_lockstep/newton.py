@@ -8,10 +8,10 @@ eliminated. Where M is not positive definite, it is shifted until it is.
 from typing import NamedTuple, Self
 
 from trsqp._arrays import Array, epsilon, namespace
+from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Rows
-from trsqp._lockstep.knob import P
-from trsqp._lockstep.vectors import diagonal, max_norm, plus_diagonal, times, transposed_times
+from trsqp._lockstep.vectors import diagonal, plus_diagonal, times, transposed_times
 from trsqp._rules import choose, larger
 
 FIRST_SHIFT = P("FS", 1e-2)  # as a part of the Hessian's size

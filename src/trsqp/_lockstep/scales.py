@@ -3,10 +3,10 @@
 import math
 
 from trsqp._arrays import Array, epsilon, namespace
+from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.vectors import dot, plus_diagonal, times, transposed_times
 from trsqp._rules import larger
-from trsqp._lockstep.knob import P
 
 FITS = int(P("FITS", 3))
 SCATTER = P("SCATTER", 3)  # in powers of two: a witness further off than this counts for less

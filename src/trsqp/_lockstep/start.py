@@ -9,13 +9,13 @@ from trsqp._lockstep.gauge import Units, objective_unit, row_weights
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.scales import NO_BOUND, variable_scales
+from trsqp._lockstep.scales import variable_scales
 from trsqp._lockstep.state import RUNNING, Answer, Controls, Counts, Gauge, Point, State
-from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, placement, select
+from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, placement
 from trsqp._models.interior import MARGIN
 from trsqp._options import Options
 from trsqp._problem.units import OFFSET
-from trsqp._rules import NORMAL_SHARE, choose, smaller
+from trsqp._rules import NORMAL_SHARE, choose
 from trsqp._status import Status
 
 FIRST_BARRIER = 0.1

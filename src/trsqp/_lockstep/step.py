@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
+from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.newton import Newton
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.state import Controls
 from trsqp._lockstep.vectors import dot, max_norm, norm, placement, quotient, select
 from trsqp._rules import choose, larger, smaller

@@ -1,5 +1,6 @@
 """What the JAX and PyTorch adapters share. Use it to write an adapter for another framework."""
 
+from trsqp.adapter._batch import Lockstep, count_members, dims_of
 from trsqp.adapter._nests import Layout, Nest, children, leaves, map_leaves, refill, spell
 from trsqp.adapter._problem import AutodiffProblem, Patterns
 from trsqp.adapter._result import Result, nested_callback
@@ -12,6 +13,7 @@ from trsqp.adapter._statement import (
     between,
     count_points,
     pointwise,
+    with_scale,
 )
 
 __all__ = [
@@ -21,17 +23,21 @@ __all__ = [
     "KKTSystem",
     "Layout",
     "Limits",
+    "Lockstep",
     "Nest",
     "Patterns",
     "Result",
     "Statement",
     "between",
     "children",
+    "count_members",
     "count_points",
+    "dims_of",
     "leaves",
     "map_leaves",
     "nested_callback",
     "pointwise",
     "refill",
     "spell",
+    "with_scale",
 ]

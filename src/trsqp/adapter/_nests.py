@@ -81,24 +81,28 @@ class Layout(ABC):
     def unflatten(self, vector: Array) -> Nest:
         return self.rebuild(self.split(vector))
 
-    def flatten(self, name: str, nest: Nest, default: float, convert: Callable) -> Array:
+    def flatten(
+        self, name: str, nest: Nest, default: float, convert: Callable, members: int | None = None
+    ) -> Array:
         """A vector from a nest that may be coarser than this one.
 
         A leaf stands for the whole branch in its place, and is broadcast to each array there.
-        None and missing keys stand for `default`.
+        None and missing keys stand for `default`. With `members` there is a vector for each, and
+        a leaf with one axis more than its array has an entry for each along the first.
         """
         found = dict(self._match(name, nest, (), [*self.shapes, *self.constants]))
-        pieces = [convert([])]
-        xp = namespace(pieces[0])
+        xp, leading = namespace(empty := convert([])), () if members is None else (members,)
+        pieces = [xp.reshape(empty, (*leading, 0))]
         for path, shape in self.shapes.items():
             piece = convert(default if found[path] is None else found[path])
-            if not _broadcasts(tuple(piece.shape), shape):
+            if not _broadcasts(tuple(piece.shape), (*leading, *shape)):
                 raise ValueError(
                     f"{spell(name, path)} has shape {tuple(piece.shape)}; it must have shape "
-                    f"{shape}, or one that broadcasts to it"
+                    f"{(*leading, *shape)}, or one that broadcasts to it"
                 )
-            pieces.append(xp.reshape(xp.broadcast_to(piece, shape), (-1,)))
-        return xp.concat(pieces)
+            piece = xp.broadcast_to(piece, (*leading, *shape))
+            pieces.append(xp.reshape(piece, (*leading, math.prod(shape))))
+        return xp.concat(pieces, axis=-1)
 
     def _match(self, name: str, node: Nest, here: Path, below: list[Path]) -> Iterator[tuple]:
         branches = None if below == [here] else self.children(node)

@@ -9,13 +9,19 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
+
 from trsqp._arrays import Array, dot, epsilon, full, max_norm, namespace, norm
+from trsqp._driver.scaling import first_units
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.kkt import factorise_kkt, is_factorable
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, row_norms, scaled
+from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
-from trsqp._problem.limits import Limits
 from trsqp._problem.protocol import Problem
+from trsqp._problem.units import OFFSET, Units
+from trsqp._results.result import Result
+from trsqp._rules import is_active
 
 SWEEPS = 10  # CG iterations for each variable; round-off spoils its finite termination
 PATIENCE = 100  # iterations without a smaller residual, or one for each variable if that is more
@@ -23,10 +29,20 @@ DIRECT_FROM = 100  # variables; below this, plain CG costs less than a second fa
 
 
 class KKTSystem:
-    """∇²Λ at a solution (x, y, w). The problem is evaluated here, and not again by `solve`."""
+    """∇²Λ at a solution (x, y, w). The problem is evaluated here, and not again by `solve`.
 
-    def __init__(self, problem: Problem, x: Array, y: Array, w: Array) -> None:
+    It works in the variables' `scale`, best that of the solve: see `scale_of`. Without one, it
+    finds them as a solve from x would.
+    """
+
+    def __init__(
+        self, problem: Problem, x: Array, y: Array, w: Array, *, scale: Array = None
+    ) -> None:
         evaluator = Evaluator.of(problem, x)
+        with np.errstate(all="ignore"):
+            units = first_units(evaluator, Options(), x)[0] if scale is None else _units(scale, x)
+        evaluator.adopt(units)
+        self._scale, x, w = units.scale, x / units.scale, w * units.scale
         point = evaluator.linearise(evaluator.values(x), True)
         self._hessian: Matrix = evaluator.hessian(x, y)
         self._jacobian = point.jacobian
@@ -39,12 +55,21 @@ class KKTSystem:
         scales = 1 / xp.where(point.row_norms > 0, point.row_norms, math.inf)
         row_stiffness = row_norms(scaled(self._jacobian, scales, stiffness), x) * scales * scales
         # Inactive rows get the weight zero, and the others unit length.
-        self._weights = xp.where(_is_active(evaluator.rows, point.c, y, row_stiffness), scales, 0.0)
-        is_pinned = _is_active(evaluator.bounds, x, w, stiffness)
+        rows, bounds = evaluator.rows, evaluator.bounds
+        is_held = is_active(rows.lower, rows.upper, point.c, y, row_stiffness)
+        self._weights = xp.where(is_held, scales, 0.0)
+        is_pinned = is_active(bounds.lower, bounds.upper, x, w, stiffness)
         self._free = xp.where(is_pinned, 0.0, xp.ones_like(x))
         # Along a direction this flat, the gradient that the solve left does not pin down x at all.
         self._flat = 4 * max_norm(point.lagrangian_gradient(y) + w) / point.size
         self._flat += 10 * epsilon(x) * max_norm(self._free * curvatures)
+
+    @staticmethod
+    def scale_of(result: Result) -> Array:
+        """The change in each variable that counted as large at the end of a flat solve."""
+        assert result._experience is not None
+        units = result._experience.units
+        return units.scale * units.magnitudes(result.x / units.scale)
 
     @cached_property
     def _factor(self) -> Factorisation:
@@ -62,7 +87,8 @@ class KKTSystem:
             return right_side * math.nan
         hessian, jacobian, factor = self._hessian, self._jacobian, self._factor
         weights, free, n = self._weights, self._free, self._free.shape[0]
-        force, targets, pinned = right_side[:n], right_side[n:-n], (1 - free) * right_side[-n:]
+        scale, targets = self._scale, right_side[n:-n]
+        force, pinned = scale * right_side[:n], (1 - free) * right_side[-n:] / scale
         offset = weights * (jacobian @ pinned - targets)
         dx = pinned + free * factor.least_squares(offset)
         load = free * (hessian @ dx - force)
@@ -74,20 +100,15 @@ class KKTSystem:
         tolerance, miss = epsilon(dx) ** (1 / 3), weights * (jacobian @ dx - targets)
         is_balanced = norm(free * imbalance) <= tolerance * (norm(load) + norm(free * force))
         is_feasible = norm(miss) <= tolerance * (norm(offset) + norm(dx))
-        change = namespace(dx).concat([dx, dy, (free - 1) * imbalance])
+        change = namespace(dx).concat([scale * dx, dy, (free - 1) * imbalance / scale])
         return change if is_balanced and is_feasible else change * math.nan
 
 
-def _is_active(limits: Limits, values: Array, multipliers: Array, stiffness: Array) -> Array:
-    """Whether a multiplier is more than the force that it would take to reach the limit.
-
-    A barrier method leaves neither multipliers nor distances at exactly zero. This comparison
-    does not depend on the units of the objective or of the constraint.
-    """
-    gap = abs(namespace(values).where(multipliers > 0, limits.upper, limits.lower) - values)
-    is_finite = gap < math.inf
-    pushes = abs(multipliers) > stiffness * namespace(values).where(is_finite, gap, 0.0)
-    return (limits.lower == limits.upper) | (is_finite & pushes)
+def _units(scale: Array, x: Array) -> Units:
+    """Powers of two, by which it is exact to multiply. All stays on the device."""
+    xp = namespace(x)
+    scale = 2.0 ** xp.round(xp.log2(scale))
+    return Units(scale, xp.where(abs(x) > OFFSET * scale, x / scale, 0.0), bool(xp.all(scale == 1)))
 
 
 def _stationary_point(factor: Factorisation, hessian: Matrix, load: Array, flat: float) -> Array:

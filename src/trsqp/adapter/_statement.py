@@ -5,8 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
+import numpy as np
+
 from trsqp._arrays import Array, namespace, to_host
+from trsqp._options import Options
 from trsqp._problem.limits import checked_limits
+from trsqp._status import Status
 from trsqp.adapter._nests import Layout, Nest, leaves, refill, spell
 
 JacobianKind: TypeAlias = Literal["auto", "dense", "sparse", "operator"]
@@ -49,6 +53,17 @@ class Limits(NamedTuple):
 
     bounds: tuple[Array, Array] | None
     constraint_bounds: tuple[Array, Array] | None
+
+    def fault(self, x0: Array) -> Status | None:
+        """The status of a member of a batch that cannot even start. Alone, it would be refused."""
+        pairs = [(to_host(pair[0]), to_host(pair[1])) for pair in self if pair is not None]
+        if not np.isfinite(to_host(x0)).all() or any(np.isnan(pair).any() for pair in pairs):
+            return Status.NON_FINITE
+        if all(
+            ((low <= high) & (low < math.inf) & (high > -math.inf)).all() for low, high in pairs
+        ):
+            return None
+        return Status.INFEASIBLE
 
 
 class Statement:
@@ -102,6 +117,18 @@ class Statement:
     ) -> tuple[Array, Array] | None:
         return self.bounds and _flat_sides("bounds", variables, self.bounds, convert)
 
+    def member_bounds(
+        self, variables: Layout, convert: Callable, members: int
+    ) -> tuple[Array, Array] | None:
+        """Unchecked, and with a row for each member of a batch."""
+        if self.bounds is None:
+            return None
+        lower, upper = (f"the {side} side of bounds" for side in ("lower", "upper"))
+        return (
+            variables.flatten(lower, self.bounds[0], -math.inf, convert, members),
+            variables.flatten(upper, self.bounds[1], math.inf, convert, members),
+        )
+
     @property
     def sides(self) -> Nest:
         """Every limit as it was given."""
@@ -111,6 +138,21 @@ class Statement:
         """One value for each block, nested like `constraints` and like `inequalities`."""
         constraints, inequalities = self._groups
         return refill(constraints, values), refill(inequalities, values[self._equalities :])
+
+
+def with_scale(options: Options, x_scale: Nest, variables: Layout) -> Options:
+    """The options, with an `x_scale` that is nested like x0 as their flat one."""
+    if x_scale is None or not isinstance(options, Options):  # the core says what is wrong with it
+        return options
+    if options.x_scale is not None:
+        raise ValueError("x_scale is given twice, as an argument and in options; leave one out")
+    if not isinstance(x_scale, str):
+        x_scale = variables.flatten("x_scale", x_scale, 1.0, _floats)
+    return replace(options, x_scale=x_scale)
+
+
+def _floats(values: Any) -> Array:
+    return to_host(values).astype(float)
 
 
 def count_points(name: str, shapes: Sequence[Sequence[int]]) -> int:
@@ -126,7 +168,7 @@ def count_points(name: str, shapes: Sequence[Sequence[int]]) -> int:
 def _flat_sides(
     name: str, layout: Layout, pair: tuple[Nest, Nest], convert: Callable | None
 ) -> tuple[Array, Array]:
-    make = convert or (lambda values: to_host(values).astype(float))
+    make = convert or _floats
     lower = layout.flatten(f"the lower side of {name}", pair[0], -math.inf, make)
     upper = layout.flatten(f"the upper side of {name}", pair[1], math.inf, make)
     if convert is None:

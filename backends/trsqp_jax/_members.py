@@ -1,0 +1,89 @@
+"""A batch of problems as the lockstep solver needs it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from trsqp._lockstep.knob import P
+from trsqp.adapter import Nest
+from trsqp_jax._functions import Functions
+from trsqp_jax._kernels import dense_derivatives, dense_hessian, values
+from trsqp_jax._tracing import Data
+
+ACCELERATOR_ENTRIES = 2**24  # of the matrices of all members that take a step together
+
+
+@dataclass(frozen=True)
+class Members:
+    functions: Functions
+    data: Data
+    is_batched: Sequence[bool]  # for each of the data
+
+    def values(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._each(values, x)
+
+    def derivatives(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._each(dense_derivatives, x)
+
+    def hessian(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        return self._each(dense_hessian, x, multipliers)
+
+    def cholesky(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return factor, jnp.isfinite(jnp.diagonal(factor, axis1=1, axis2=2)).all(axis=1)
+
+    def solve(self, factor: jax.Array, vector: jax.Array) -> jax.Array:
+        column = vector[..., None]
+        for is_transposed in (False, True):
+            column = jax.lax.linalg.triangular_solve(
+                factor, column, left_side=True, lower=True, transpose_a=is_transposed
+            )
+        return column[..., 0]
+
+    def repeat(self, step: Callable, fixed: Nest, carried: Any) -> Any:
+        """A fixed number of lanes take each step. A member that is done gives its lane away."""
+        size, width = len(carried.goes_on), self._width
+        if size <= width:
+            return jax.lax.while_loop(
+                lambda last: last.goes_on.any(),
+                lambda last: _select(last.goes_on, step(self, fixed, last), last),
+                carried,
+            )
+
+        def advance(loop: tuple[jax.Array, jax.Array, Any]) -> tuple[jax.Array, jax.Array, Any]:
+            lanes, waiting, carried = loop
+
+            def taken(array: jax.Array) -> jax.Array:
+                return array.at[lanes].get(mode="clip")
+
+            pairs = zip(self.data, self.is_batched, strict=True)
+            data = [taken(array) if is_batched else array for array, is_batched in pairs]
+            last = jax.lax.optimization_barrier(jax.tree.map(taken, carried))
+            new = step(replace(self, data=data), jax.tree.map(taken, fixed), last)
+            places = jnp.where(last.goes_on, lanes, size)
+            carried = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), carried, new)
+            is_free = ~(last.goes_on & new.goes_on)
+            turns = jnp.cumsum(is_free, dtype=lanes.dtype)
+            return jnp.where(is_free, waiting + turns - 1, lanes), waiting + turns[-1], carried
+
+        first = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), carried
+        return jax.lax.while_loop(lambda loop: (loop[0] < size).any(), advance, first)[2]
+
+    @property
+    def _width(self) -> int:
+        """On a CPU few lanes fit in the cache, and cost little while the last members finish."""
+        if jax.default_backend() == "cpu":
+            return int(P("W", 32))
+        return max(32, ACCELERATOR_ENTRIES // (self.functions.n + self.functions.m) ** 2)
+
+    def _each(self, kernel: Callable, *vectors: jax.Array) -> Any:
+        axes = [0 if is_batched else None for is_batched in self.is_batched]
+        each = jax.vmap(lambda vectors, data: kernel(self.functions, *vectors, data), (0, axes))
+        return each(vectors, list(self.data))
+
+
+def _select(mask: jax.Array, yes: Nest, no: Nest) -> Nest:
+    return jax.tree.map(lambda a, b: jnp.where(mask[(..., *[None] * (a.ndim - 1))], a, b), yes, no)

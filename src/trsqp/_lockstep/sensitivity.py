@@ -1,0 +1,113 @@
+"""The linear system behind the derivative of each member's solution; see `adapter.KKTSystem`."""
+
+import math
+from typing import NamedTuple
+
+from trsqp import _rules as rules
+from trsqp._arrays import Array, epsilon, namespace
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.model import Curvature, Rows
+from trsqp._lockstep.newton import Newton
+from trsqp._lockstep.vectors import (
+    max_norm,
+    norm,
+    plus_diagonal,
+    quotient,
+    select,
+    times,
+    transposed_times,
+)
+
+REFINEMENTS = 12  # enough for any direction but one that is flat
+
+
+class Solution(NamedTuple):
+    x: Array
+    multipliers: Array
+    bound_multipliers: Array
+    scale: Array
+    lower: Array  # of the variables, then of the rows
+    upper: Array
+
+
+class _Change(NamedTuple):
+    goes_on: Array
+    vector: Array
+
+
+class _Refinement(NamedTuple):
+    goes_on: Array
+    count: Array
+    step: Array
+    multipliers: Array
+    error: Array  # relative
+
+
+def sensitivity(members: Members, solution: Solution, succeeded: Array, right: Array) -> Array:
+    """The dz with ∇²Λ dz = right. It is NaN where there is none, or no solution to begin with.
+
+    For a right side of zero it is zero, so a member that a loss leaves out adds nothing.
+    """
+    is_asked = max_norm(right) != 0
+    blank = select(is_asked, right * math.nan, right)
+    return members.repeat(_solve, (solution, right), _Change(is_asked & succeeded, blank)).vector
+
+
+def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> _Change:
+    (x, y, w, scale, lower, upper), right = fixed
+    xp, n, eps = namespace(x), x.shape[1], epsilon(x)
+    gradient, jacobian = members.derivatives(x)
+    gradient, jacobian, w = gradient * scale, jacobian * scale[:, None, :], w * scale
+    hessian = scale[..., None] * members.hessian(x, y) * scale[:, None, :]
+
+    curvatures, weights = norm(hessian), quotient(xp.ones_like(y), norm(jacobian))
+    stiffness = curvatures + max_norm(gradient)[:, None]
+    jacobian = weights[..., None] * jacobian
+    row_stiffness = norm(jacobian * stiffness[:, None, :]) * weights * weights
+    c = members.values(x)[1]
+    is_held = rules.is_active(lower[:, n:], upper[:, n:], c, y, row_stiffness)
+    is_pinned = rules.is_active(lower[:, :n] / scale, upper[:, :n] / scale, x / scale, w, stiffness)
+    free = xp.astype(~is_pinned, x.dtype)
+    # Along a direction this flat, the gradient that the solve left does not pin down x at all.
+    flat = 4 * max_norm(gradient + transposed_times(jacobian, quotient(y, weights)) + w)
+    flat = flat + 10 * eps * max_norm(free * curvatures)
+
+    weights, jacobian = xp.where(is_held, weights, 0.0), xp.where(is_held[..., None], jacobian, 0.0)
+    force, pinned = scale * right[:, :n], (1 - free) * right[:, -n:] / scale
+    offset = times(jacobian, pinned) - weights * right[:, n:-n]
+    load = free * (times(hessian, pinned) - force)
+    size = max_norm(free * stiffness)
+    size = xp.where(size > 0, size, 1.0)
+    block = plus_diagonal(free[..., None] * hessian * free[:, None, :], (1 - free) * size[:, None])
+    rows = Rows.of(members, jacobian * free[:, None, :], xp.zeros_like(y))
+    curvature = Curvature(block, xp.ones_like(y), size)
+    newton = Newton.of(members, rows, curvature, flat, xp.zeros_like(flat))
+
+    load, count = xp.concat([load, 0 * offset], axis=1), xp.zeros_like(size)
+    first = _Refinement(change.goes_on, count, xp.zeros_like(load), xp.zeros_like(y), count)
+    found = members.repeat(_refine, (rows, curvature, newton, load, offset), first)
+    dx = pinned + free * found.step[:, :n]
+    imbalance = times(hessian, dx) + transposed_times(jacobian, found.multipliers) - force
+    vector = xp.concat([scale * dx, weights * found.multipliers, (free - 1) * imbalance / scale], axis=1)
+    vector = select(found.error <= eps ** (1 / 3), vector, change.vector)
+    return _Change(xp.zeros_like(change.goes_on), vector)
+
+
+def _refine(
+    members: Members, fixed: tuple[Rows, Curvature, Newton, Array, Array], last: _Refinement
+) -> _Refinement:
+    """Towards H p + Aᵀ y + load = 0 and A p + offset = 0, with the shifted factorisations."""
+    (rows, curvature, newton, load, offset), y = fixed, last.multipliers
+
+    def imbalance(p: Array, y: Array) -> Array:
+        return load + curvature.times(p) + rows.transposed_times(y)
+
+    p = last.step + rows.least_squares(members, offset + rows.times(last.step))
+    pull = norm(load) + curvature.size * norm(offset)
+    p = p - newton.solve(members, rows, rows.project(members, imbalance(p, y)))
+    y = y + rows.multipliers(members, imbalance(p, y))
+    xp, miss = namespace(p), norm(offset + rows.times(p))
+    reach = norm(offset) + norm(p) + pull / curvature.size
+    error = xp.maximum(quotient(norm(imbalance(p, y)), pull), quotient(miss, reach))
+    goes_on = (error > 100 * epsilon(p)) & (last.count + 1 < REFINEMENTS)
+    return _Refinement(goes_on, last.count + 1, p, y, error)

@@ -1,0 +1,136 @@
+"""The lockstep solver as an adapter holds it, and the arguments of `minimize_batch`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+from trsqp._arrays import Array, namespace
+from trsqp._lockstep.interior import Interior
+from trsqp._lockstep.iteration import advance
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.sensitivity import Solution, sensitivity
+from trsqp._lockstep.start import start
+from trsqp._lockstep.vectors import placement
+from trsqp._options import Options
+from trsqp._status import Status
+from trsqp.adapter._statement import Limits
+
+MOST_VARIABLES = 128
+MOST_ROWS = 512
+PATIENCE = 200  # iterations, after which the main solver is the better hope
+
+
+@dataclass(frozen=True)
+class Lockstep:
+    """Solves small dense problems of one shape together. Arrays have a leading axis for them.
+
+    `members` has the methods `values`, `derivatives`, `hessian`, `cholesky`, `solve` and `repeat`.
+    A limit may lack the leading axis.
+    """
+
+    options: Options
+    shape: tuple[int, int]  # of a Jacobian
+    is_alone: bool  # the main solver does not take over
+
+    @classmethod
+    def chosen(
+        cls, wish: bool | None, options: Options, shape: tuple[int, int], needs: Mapping[str, Any]
+    ) -> Self | None:
+        """For the argument `lockstep=wish`. `needs` are true for what only the main solver has."""
+        if not isinstance(options, Options):
+            raise TypeError(f"options is {options!r}; pass trsqp.Options(name=value, ...)")
+        if not (wish is None or isinstance(wish, bool)):
+            raise TypeError(f"lockstep is {wish!r}; it must be True, False or None")
+        if isinstance(given := options.x_scale, tuple) and len(given) != shape[1]:
+            raise ValueError(f"x_scale has {len(given)} entries; give one, or {shape[1]}")
+        is_large = shape[0] > MOST_ROWS or shape[1] > MOST_VARIABLES
+        if wish is False or (wish is None and is_large):
+            return None
+        needs = {
+            f"hessian={options.hessian!r}": options.hessian not in ("auto", "exact"),
+            "rules='paper'": options.rules == "paper",
+            "max_seconds": options.max_seconds,
+            "verbose": options.verbose,
+            **needs,
+        }
+        for name, is_needed in needs.items():
+            if is_needed() if callable(is_needed) else is_needed:
+                if wish:
+                    raise ValueError(f"lockstep=True cannot take {name}; the main solver can")
+                return None
+        if not wish:
+            options = replace(options, max_iterations=min(options.max_iterations, PATIENCE))
+        return cls(options, shape, bool(wish))
+
+    def solve(self, members: Members, x0: Array, limits: Limits) -> dict[str, Array]:
+        """The numeric fields of a flat result, and the variables' `scale`."""
+        interior = Interior.of(*self._sides(limits, x0))
+        units, state = start(members, self.options, interior, x0)
+        state = members.repeat(partial(advance, self.options), (interior, units), state)
+        counts, f = state.counts, state.point.f
+        return state.answer._asdict() | {
+            "fun": f,
+            "constraints": state.point.c,
+            "status": state.status,
+            "nit": counts.nit,
+            "nfev": counts.nfev,
+            "njev": counts.njev,
+            "nhev": counts.njev,
+            "seconds": namespace(f).zeros_like(f),
+            "scale": state.gauge.magnitudes,
+        }
+
+    def is_left(self, fields: Mapping[str, Array]) -> Array:
+        """For the main solver. A start or limits that make no sense were never evaluated."""
+        return (fields["status"] != Status.SUCCESS) & (fields["nfev"] > 0)
+
+    def sensitivity(
+        self, members: Members, fields: Mapping[str, Array], limits: Limits, right_side: Array
+    ) -> Array:
+        """`KKTSystem.solve` for each member. A failed one has NaN, or for a zero side zero."""
+        known = [fields[name] for name in Solution._fields[:-2]]
+        solution = Solution(*known, *self._sides(limits, fields["x"]))
+        return sensitivity(members, solution, fields["status"] == Status.SUCCESS, right_side)
+
+    def _sides(self, limits: Limits, x: Array) -> tuple[Array, Array]:
+        """Of the variables and then of the rows, for each member."""
+        xp, (m, n) = namespace(x), self.shape
+
+        def joined(bound: Any, limit: Any) -> Array:
+            parts = [xp.asarray(side, **placement(x)) for side in (bound, limit)]
+            shapes = (x.shape[0], n), (x.shape[0], m)
+            return xp.concat(list(map(xp.broadcast_to, parts, shapes)), axis=1)
+
+        bounds, rows = limits.bounds or (-math.inf, math.inf), limits.constraint_bounds or (0, 0)
+        return joined(bounds[0], rows[0]), joined(bounds[1], rows[1])
+
+
+def dims_of(in_dims: Any, args: Sequence[Any]) -> tuple[Any, ...]:
+    """One entry for x0, and one for each of `args`."""
+    if not isinstance(in_dims, list | tuple):
+        return (in_dims,) * (1 + len(args))
+    if len(in_dims) not in (len(args), 1 + len(args)):
+        raise ValueError(
+            f"in_dims has {len(in_dims)} entries; give one for x0 and one for each of the "
+            f"{len(args)} args"
+        )
+    return (0, *in_dims)[-1 - len(args) :]
+
+
+def count_members(arrays: Sequence[tuple[str, Sequence[int], Any]]) -> int:
+    """From the name, the shape and the batch axis of each array that has one."""
+    cure = "in_dims=None marks what all members share"
+    if not arrays:
+        raise ValueError("neither x0 nor args has a batch axis; for one problem, call minimize")
+    for name, shape, dim in arrays:
+        if type(dim) is not int or not -len(shape) <= dim < len(shape):
+            raise ValueError(f"{name} has shape {tuple(shape)}, and so no axis {dim!r}; {cure}")
+    sizes = {shape[dim]: name for name, shape, dim in reversed(arrays)}
+    if len(sizes) > 1:
+        found = ", ".join(f"{size} in {name}" for size, name in reversed(sizes.items()))
+        raise ValueError(f"the number of members differs: {found}; {cure}")
+    if not (size := next(iter(sizes))):
+        raise ValueError("the batch has no members")
+    return size
