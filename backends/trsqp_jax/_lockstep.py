@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from trsqp.adapter import Lockstep, Nest
+from trsqp.adapter import Fields, Lockstep, Nest
 from trsqp_jax._batching import in_batches
 from trsqp_jax._host import aligned, on_host
 from trsqp_jax._members import Members
 from trsqp_jax._problem import Operands
-from trsqp_jax._task import Fields, Task
+from trsqp_jax._task import Task
 
 
 def solve(task: Task, lockstep: Lockstep, operands: Operands) -> Fields:

@@ -96,7 +96,6 @@ def minimize(
         chosen = Lockstep.chosen(lockstep, options, (functions.m, functions.n), needs)
         task = Task(kernels, statement.jacobian, options, callback, warm_start, chosen)
         flat = transformable(task)(operands) | UNTRACED
-        del flat["scale"]
         return Result.nested(flat, statement, variables, functions.rows)
     with jax.core.eval_context():  # a solve without traced inputs runs at once, even inside `jit`
         problem = CompiledProblem(kernels, variables, operands, statement.jacobian)

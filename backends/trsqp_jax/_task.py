@@ -8,16 +8,10 @@ import jax
 import numpy as np
 
 import trsqp
-from trsqp.adapter import JacobianKind, KKTSystem, Lockstep
+from trsqp.adapter import UNKNOWNS, Fields, JacobianKind, KKTSystem, Lockstep, blank_fields, fields_of
 from trsqp_jax._kernels import Kernels
 from trsqp_jax._layout import TreeLayout
 from trsqp_jax._problem import CompiledProblem, Operands
-
-Fields = dict[str, Any]  # the numeric ones of a flat result, and the variables' `scale`
-
-COUNTS = ("status", "nit", "nfev", "njev", "nhev")
-FIGURES = ("fun", "optimality", "constr_violation", "seconds")
-UNKNOWNS = ("x", "multipliers", "bound_multipliers")
 
 
 @dataclass(frozen=True)
@@ -31,12 +25,12 @@ class Task:
 
     @property
     def shapes(self) -> Fields:
+        blank = self._blank(trsqp.Status.NON_FINITE)
+        return {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in blank.items()}
+
+    def _blank(self, status: trsqp.Status) -> Fields:
         functions = self.kernels.functions
-        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(FIGURES, ())
-        shapes |= dict.fromkeys(("x", "gradient", "bound_multipliers", "scale"), (functions.n,))
-        shapes |= dict.fromkeys(("constraints", "multipliers"), (functions.m,))
-        fields = {k: jax.ShapeDtypeStruct(shape, functions.dtype) for k, shape in shapes.items()}
-        return fields | dict.fromkeys(COUNTS, jax.ShapeDtypeStruct((), np.int32))
+        return blank_fields((functions.m, functions.n), functions.dtype, status)
 
     def solve(self, operands: Operands) -> Fields:
         problem = self._problem(operands)
@@ -47,19 +41,13 @@ class Task:
             callback=self.callback,
             warm_start=self.warm_start,
         )
-        fields = vars(result) | {"scale": KKTSystem.scale_of(result)}
+        fields = fields_of(result)
         return {name: np.asarray(fields[name], s.dtype) for name, s in self.shapes.items()}
 
     def solve_member(self, operands: Operands) -> Fields:
         """A start or limits that make no sense get a status: an exception would end the batch."""
-        start, _, limits = operands
-        if (status := limits.fault(start)) is None:
-            return self.solve(operands)
-        blank = {
-            name: np.full(s.shape, 0 if name in COUNTS else np.nan, s.dtype)
-            for name, s in self.shapes.items()
-        }
-        return blank | {"status": np.int32(status)}
+        status = operands.limits.fault(operands.start)
+        return self.solve(operands) if status is None else self._blank(status)
 
     def sensitivity(self, operands: Operands, fields: Fields, right_side: Any) -> Any:
         if not right_side.any():

@@ -15,14 +15,14 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 import trsqp
-from trsqp.adapter import Nest
+from trsqp.adapter import UNKNOWNS, Fields, Nest
 from trsqp_jax import _lockstep
 from trsqp_jax._autodiff import gradient, pushforward
 from trsqp_jax._host import on_host
 from trsqp_jax._kernels import CACHED_PROBLEMS, objective_gradient
 from trsqp_jax._layout import is_floating, is_traced
 from trsqp_jax._problem import Operands
-from trsqp_jax._task import UNKNOWNS, Fields, Task
+from trsqp_jax._task import Task
 
 
 @functools.lru_cache(maxsize=CACHED_PROBLEMS)

@@ -88,11 +88,11 @@ def rows(values: Tensor, x: Tensor) -> Tensor:
     for first in range(0, len(values), BATCH):
         seeds = values.new_zeros(min(BATCH, len(values) - first), len(values))
         seeds.diagonal(first).fill_(1)
-        parts.append(_pull_each(values, x, seeds))
+        parts.append(pull_each(values, x, seeds))
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def _pull_each(values: Tensor, x: Tensor, seeds: Tensor) -> Tensor:
+def pull_each(values: Tensor, x: Tensor, seeds: Tensor) -> Tensor:
     def looped() -> Tensor:
         return torch.stack([pull(values, x, seed) for seed in seeds])
 
@@ -104,7 +104,7 @@ def _pull_each(values: Tensor, x: Tensor, seeds: Tensor) -> Tensor:
     return looped() if len(seeds) <= LOOPED else either(batched, looped)
 
 
-def either(fast: Callable[[], Tensor], general: Callable[[], Tensor]) -> Tensor:
+def either(fast: Callable[[], T], general: Callable[[], T]) -> T:
     """A fault of the user's own is raised again by the general way."""
     try:
         return fast()

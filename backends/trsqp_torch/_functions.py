@@ -1,10 +1,11 @@
 """The user's functions as functions of a flat tensor."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -27,6 +28,12 @@ class Function:
     def __call__(self, nest: Nest) -> Nest:
         """The values, as a nest of tensors."""
         return self._evaluate(nest)
+
+    def given(self, args: tuple) -> Self:
+        """With other arguments, of the same shapes."""
+        other = copy.copy(self)
+        other._args = args
+        return other
 
     def flat(self, nest: Nest) -> Tensor:
         return self._ravel(self(nest))

@@ -28,9 +28,10 @@ class TensorLayout(Layout):
     def split(self, vector: Any) -> Sequence[Tensor]:
         vector = self.native(vector)
         # One `split` has one concatenation for its derivative, where slices have a padding each.
-        parts = [vector] if len(self.sizes) == 1 else vector.split(self.sizes)
+        parts = [vector] if len(self.sizes) == 1 else vector.split(self.sizes, dim=-1)
         pairs = zip(parts, self.shapes.values(), strict=True)
-        return [part if len(shape) == 1 else part.reshape(shape) for part, shape in pairs]
+        members = vector.shape[:-1]
+        return [p if len(shape) == 1 else p.reshape((*members, *shape)) for p, shape in pairs]
 
     def native(self, array: Any) -> Tensor:
         return array if isinstance(array, Tensor) else torch.tensor(array, device=self.place)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import trsqp
-from trsqp.adapter import JacobianKind, Nest, Result, Statement, nested_callback
+from trsqp.adapter import JacobianKind, Nest, Result, Statement, nested_callback, with_scale
 from trsqp_torch._autodiff import is_recording
 from trsqp_torch._implicit import differentiable
 from trsqp_torch._problem import RecordedProblem
@@ -26,6 +26,7 @@ def minimize(
     jacobian: JacobianKind = "auto",
     preconditioner: Callable[..., Any] | None = None,
     on_device: bool | None = None,
+    x_scale: Nest = None,
 ) -> Result:
     """Minimise `fun(x, *args)` over tensors or a module. All derivatives come from autodiff.
 
@@ -50,11 +51,14 @@ def minimize(
         preconditioner: For an operator, `(x, w, *args)` -> about (J Jᵀ)⁻¹ w, on flat vectors w.
         on_device: Whether the solver's own vectors are tensors. By default they are on an
             accelerator, and NumPy's on a CPU.
+        x_scale: For each variable the change that is large but not absurd, shaped like a side of
+            `bounds`. By default the solver finds it.
     """
     statement = Statement(fun, args, constraints, inequalities, bounds, jacobian, preconditioner)
     problem = RecordedProblem(statement, x0, on_device)
     variables = problem.functions.variables.layout
     callback = nested_callback(callback, variables)
+    options = with_scale(options, x_scale, variables)
     result = trsqp.solve(
         problem, problem.x0, options=options, callback=callback, warm_start=warm_start
     )

@@ -38,15 +38,15 @@ class Result(result.Result):
         variables: Layout,
         rows: Sequence[Layout],
     ) -> Self:
-        """From the fields of a flat result."""
+        """From the fields of a flat result, or of a batch of them."""
         ends = [0, *itertools.accumulate(layout.size for layout in rows)]
 
         def groups(vector: Array) -> list[Nest]:
             spans = zip(rows, ends, ends[1:], strict=False)
-            nests = statement.regroup([layout.unflatten(vector[a:b]) for layout, a, b in spans])
-            return [variables.native(vector[:0]) if nest is None else nest for nest in nests]
+            nests = statement.regroup([layout.unflatten(vector[..., a:b]) for layout, a, b in spans])
+            return [variables.native(vector[..., :0]) if nest is None else nest for nest in nests]
 
-        fields = dict(flat)
+        fields = {name: value for name, value in flat.items() if name != "scale"}
         for name in ("x", "gradient", "bound_multipliers"):
             fields[name] = variables.unflatten(flat[name])
         fields["constraints"], fields["inequalities"] = groups(flat["constraints"])

@@ -20,7 +20,6 @@ from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.protocol import Problem
 from trsqp._problem.units import OFFSET, Units
-from trsqp._results.result import Result
 from trsqp._rules import is_active
 
 SWEEPS = 10  # CG iterations for each variable; round-off spoils its finite termination
@@ -31,7 +30,7 @@ DIRECT_FROM = 100  # variables; below this, plain CG costs less than a second fa
 class KKTSystem:
     """∇²Λ at a solution (x, y, w). The problem is evaluated here, and not again by `solve`.
 
-    It works in the variables' `scale`, best that of the solve: see `scale_of`. Without one, it
+    It works in the variables' `scale`, best that of the solve: see `fields_of`. Without one, it
     finds them as a solve from x would.
     """
 
@@ -63,13 +62,6 @@ class KKTSystem:
         # Along a direction this flat, the gradient that the solve left does not pin down x at all.
         self._flat = 4 * max_norm(point.lagrangian_gradient(y) + w) / point.size
         self._flat += 10 * epsilon(x) * max_norm(self._free * curvatures)
-
-    @staticmethod
-    def scale_of(result: Result) -> Array:
-        """The change in each variable that counted as large at the end of a flat solve."""
-        assert result._experience is not None
-        units = result._experience.units
-        return units.scale * units.magnitudes(result.x / units.scale)
 
     @cached_property
     def _factor(self) -> Factorisation:

@@ -101,16 +101,19 @@ class Statement:
         They are checked NumPy vectors, in float64 so that the core can round them inwards. With
         `convert` they are made of the framework's arrays instead, to be differentiated.
         """
+        return Limits(self.flat_bounds(variables, convert), self.row_limits(rows, convert))
 
-        bounds = self.flat_bounds(variables, convert)
+    def row_limits(
+        self, rows: Sequence[Layout], convert: Callable | None = None
+    ) -> tuple[Array, Array] | None:
         if all(block.limits is None for block in self.blocks):
-            return Limits(bounds, None)
+            return None
         pairs = [
             _flat_sides(block.name, layout, block.limits or (0.0, 0.0), convert)
             for block, layout in zip(self.blocks, rows, strict=True)
         ]
         lower, upper = (namespace(side[0]).concat(side) for side in zip(*pairs, strict=True))
-        return Limits(bounds, (lower, upper))
+        return lower, upper
 
     def flat_bounds(
         self, variables: Layout, convert: Callable | None = None
