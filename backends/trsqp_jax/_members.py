@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from trsqp._lockstep.knob import P
 from trsqp.adapter import Nest
 from trsqp_jax._functions import Functions
 from trsqp_jax._kernels import dense_derivatives, dense_hessian, values
 from trsqp_jax._tracing import Data
 
+CPU_LANES = 32
 ACCELERATOR_ENTRIES = 2**24  # of the matrices of all members that take a step together
 
 
@@ -76,8 +76,8 @@ class Members:
     def _width(self) -> int:
         """On a CPU few lanes fit in the cache, and cost little while the last members finish."""
         if jax.default_backend() == "cpu":
-            return int(P("W", 32))
-        return max(32, ACCELERATOR_ENTRIES // (self.functions.n + self.functions.m) ** 2)
+            return CPU_LANES
+        return max(CPU_LANES, ACCELERATOR_ENTRIES // (self.functions.n + self.functions.m) ** 2)
 
     def _each(self, kernel: Callable, *vectors: jax.Array) -> Any:
         axes = [0 if is_batched else None for is_batched in self.is_batched]

@@ -8,7 +8,15 @@ import jax
 import numpy as np
 
 import trsqp
-from trsqp.adapter import UNKNOWNS, Fields, JacobianKind, KKTSystem, Lockstep, blank_fields, fields_of
+from trsqp.adapter import (
+    UNKNOWNS,
+    Fields,
+    JacobianKind,
+    KKTSystem,
+    Lockstep,
+    blank_fields,
+    fields_of,
+)
 from trsqp_jax._kernels import Kernels
 from trsqp_jax._layout import TreeLayout
 from trsqp_jax._problem import CompiledProblem, Operands

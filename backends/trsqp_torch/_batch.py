@@ -134,7 +134,9 @@ class _Batch:
             result = trsqp.solve(problem, problem.x0, options=options)
             fields = fields_of(result)
             sensitivity = sensitivity_of(problem, result) if has_graph else sensitivity
-        dtypes = {name: torch.int32 if a.dtype.kind == "i" else like.dtype for name, a in blank.items()}
+        dtypes = {
+            name: torch.int32 if a.dtype.kind == "i" else like.dtype for name, a in blank.items()
+        }
         return {k: as_tensor(v, dtypes[k], like.device) for k, v in fields.items()}, sensitivity
 
     def _problem(self, i: int, unchecked: bool = False) -> RecordedProblem:
@@ -143,7 +145,11 @@ class _Batch:
         if self._bounds is not None:
             sides = [side[i].detach() for side in self._bounds]
             is_void = unchecked and not (sides[0] <= sides[1]).all()
-            statement.bounds = None if is_void else (self._layout.unflatten(sides[0]), self._layout.unflatten(sides[1]))
+            statement.bounds = (
+                None
+                if is_void
+                else (self._layout.unflatten(sides[0]), self._layout.unflatten(sides[1]))
+            )
         return RecordedProblem(statement, given.x0([tensor[i] for tensor in given.starts]), None)
 
     def _soundest(self) -> int:

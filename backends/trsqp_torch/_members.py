@@ -69,7 +69,10 @@ class Members:
         while len(going := carried.goes_on.nonzero()[:, 0]):
             if len(going) < len(places):
                 done.append(_part((places, carried), (~carried.goes_on).nonzero()[:, 0]))
-                members, (places, fixed, carried) = members[going], _part((places, fixed, carried), going)
+                members, (places, fixed, carried) = (
+                    members[going],
+                    _part((places, fixed, carried), going),
+                )
             carried = members._in_pieces(step, places, fixed, carried)
         if not done:
             return carried

@@ -4,7 +4,6 @@ from trsqp import _rules as rules
 from trsqp._arrays import Array, clip, namespace
 from trsqp._lockstep.gauge import Units, measured, objective_unit, row_weights
 from trsqp._lockstep.interior import Interior
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.state import State
@@ -34,8 +33,8 @@ class Linearisation:
         # D is a magnitude far from a limit, and near one what keeps D Σ D near the unit.
         self.gaps = interior.gaps(point.w)
         self._stiffness = xp.sum(state.duals / self.gaps, axis=1)
-        free = xp.concat([magnitudes, P("SU", SLACK_UNIT) / weights], axis=1)
-        stretch = free / xp.sqrt(1 + free * (free * self._stiffness / (P("DU", 1) * self.unit[:, None])))
+        free = xp.concat([magnitudes, SLACK_UNIT / weights], axis=1)
+        stretch = free / xp.sqrt(1 + free * (free * self._stiffness / self.unit[:, None]))
         self.stretch = xp.where(interior.is_movable, stretch, 0.0)
         block = weights[..., None] * jacobian * self.stretch[:, None, :n]
         self.rows = Rows.of(members, block, weights * self.stretch[:, n:])
@@ -59,8 +58,7 @@ class Linearisation:
         error = larger(max_norm(self._stationarity), self.unit * max_norm(self.residual))
         products = choose(self.interior.is_limited, self.duals * self.gaps, 0.0)
         complementarity, entries = max_norm(max_norm(products)), self.gaps.shape[2]
-        entries = int(P("ENT", 0)) or entries
-        for attempt in range(int(P("LOW", LOWERINGS))):
+        for attempt in range(LOWERINGS):
             is_due = rules.is_centred(error, complementarity, barrier, entries)
             falls = (barrier > 1.5 * least) & (is_due if attempt else is_due | insists)
             barrier = choose(falls, rules.next_barrier(barrier, self.unit, least), barrier)
@@ -69,7 +67,7 @@ class Linearisation:
     def model(self, barrier: Array) -> Model:
         n, stretch = self.hessian.shape[1], self.stretch
         block = stretch[:, :n, None] * self.hessian * stretch[:, None, :n]
-        size = larger(max_norm(max_norm(block)), P("SZ", 1) * self.unit)
+        size = larger(max_norm(max_norm(block)), self.unit)
         # What cannot move has no curvature, and gets some so that the matrix can be factorised.
         diagonal = choose(stretch > 0, stretch * (stretch * self._stiffness), size[:, None])
         curvature = Curvature(plus_diagonal(block, diagonal[:, :n]), diagonal[:, n:], size)

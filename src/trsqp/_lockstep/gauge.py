@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
 from trsqp._driver.gauge import NEARBY, ROW_MEMORY, SHORTEST
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.state import Gauge, State
 from trsqp._lockstep.vectors import max_norm, norm
 from trsqp._models.weights import FARTHEST, LAG
@@ -37,7 +36,7 @@ def measured(state: State, units: Units, gradient: Array, jacobian: Array) -> Ga
 
 def objective_unit(gradient: Array, gauge: Gauge) -> Array:
     """The size of the objective's slope, kept from vanishing at a free minimum."""
-    unit = larger(max_norm(gradient * gauge.magnitudes), P("CU", 1) * gauge.stiffness)
+    unit = larger(max_norm(gradient * gauge.magnitudes), gauge.stiffness)
     return choose(unit > 0, unit, 1.0)
 
 

@@ -46,7 +46,9 @@ class Interior(NamedTuple):
     def gaps(self, w: Array) -> Array:
         """Distances to the limits; infinite where there is none."""
         xp = namespace(w)
-        return xp.where(self.is_limited, xp.stack([w - self.lower, self.upper - w], axis=1), math.inf)
+        return xp.where(
+            self.is_limited, xp.stack([w - self.lower, self.upper - w], axis=1), math.inf
+        )
 
     def growth(self, gaps: Array, w: Array) -> Array:
         """Of Σ log(gap) in each entry, from `gaps` to those of w; not a number outside the box."""

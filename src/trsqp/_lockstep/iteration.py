@@ -10,7 +10,6 @@ from trsqp._lockstep.attempt import Merit, attempt
 from trsqp._lockstep.barrier import Linearisation
 from trsqp._lockstep.gauge import Units
 from trsqp._lockstep.interior import Interior
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.newton import Newton
 from trsqp._lockstep.state import RUNNING, Controls, Counts, State
@@ -62,13 +61,11 @@ def advance(
     duals = select(is_slight, barrier[:, None, None] / here.gaps, state.duals)
     duals = select(accepted, here.moved_duals(barrier, step.aim, tried.point.w), duals)
     radius = rules.next_radius(controls.radius, length, ratio)
-    radius = choose(ratio > 0.9, larger(radius, P("EXP", 3) * length), radius)
     is_undefined = is_wanted & (tried.reduction == -math.inf)
     is_free = (step.progress >= signs.BLOCKED * violation) | (verdict.infeasibility <= 1)
-    idle = xp.where(is_slight | ~(radius > eps), counts.idle + 1, xp.where(accepted, 0, counts.idle))
-    if P("DBG", 0):
-        i = int(P("DBG", 0)) - 1
-        print(" ".join(f"{k} {float(v[i]):.2g}" for k, v in dict(f=point.f, viol=violation, imb=verdict._imbalance, ent=verdict._entry_imbalance, ok=passes, mu=barrier / here.unit, unit=here.unit, rad=controls.radius, len=length, aim=norm(step.aim), prog=step.progress, ratio=ratio, shift=newton.shift / model.curvature.size, pen=penalty/here.unit, ev=tried.evaluations).items()))
+    idle = xp.where(
+        is_slight | ~(radius > eps), counts.idle + 1, xp.where(accepted, 0, counts.idle)
+    )
     return State(
         status,
         select(accepted, tried.point, point),

@@ -8,15 +8,14 @@ eliminated. Where M is not positive definite, it is shifted until it is.
 from typing import NamedTuple, Self
 
 from trsqp._arrays import Array, epsilon, namespace
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Rows
 from trsqp._lockstep.vectors import diagonal, plus_diagonal, times, transposed_times
 from trsqp._rules import choose, larger
 
-FIRST_SHIFT = P("FS", 1e-2)  # as a part of the Hessian's size
-GROWTH = P("GROW", 6.0)
-DECAY = P("DECAY", 4.0)
+FIRST_SHIFT = 1e-2  # as a part of the Hessian's size
+GROWTH = 6.0
+DECAY = 4.0
 
 
 class _Trial(NamedTuple):
@@ -38,7 +37,7 @@ class Newton(NamedTuple):
     ) -> Self:
         """With the shift `least` if that will do. `last` is an earlier one."""
         xp, eps, size = namespace(last), epsilon(last), curvature.size
-        rho = eps ** -P("RHO", 0.4) * size[:, None] / rows.squares
+        rho = eps**-0.4 * size[:, None] / rows.squares
         pivots = curvature.slack + rho * rows.slack * rows.slack
         stiffness = xp.where(rows.slack > 0, rho * (curvature.slack / pivots), rho)
         matrix = curvature.block + rows.block.mT @ (stiffness[..., None] * rows.block)

@@ -3,14 +3,13 @@
 import math
 
 from trsqp._arrays import Array, epsilon, namespace
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.vectors import dot, plus_diagonal, times, transposed_times
 from trsqp._rules import larger
 
-FITS = int(P("FITS", 3))
-SCATTER = P("SCATTER", 3)  # in powers of two: a witness further off than this counts for less
-ALIKE = P("ALIKE", 3)  # in powers of two: scales this near the common one are taken to be it
+FITS = 3
+SCATTER = 3  # in powers of two: a witness further off than this counts for less
+ALIKE = 3  # in powers of two: scales this near the common one are taken to be it
 NO_BOUND = 1e15  # people write 1e20 for "none"
 
 

@@ -88,7 +88,9 @@ def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> 
     found = members.repeat(_refine, (rows, curvature, newton, load, offset), first)
     dx = pinned + free * found.step[:, :n]
     imbalance = times(hessian, dx) + transposed_times(jacobian, found.multipliers) - force
-    vector = xp.concat([scale * dx, weights * found.multipliers, (free - 1) * imbalance / scale], axis=1)
+    vector = xp.concat(
+        [scale * dx, weights * found.multipliers, (free - 1) * imbalance / scale], axis=1
+    )
     vector = select(found.error <= eps ** (1 / 3), vector, change.vector)
     return _Change(xp.zeros_like(change.goes_on), vector)
 

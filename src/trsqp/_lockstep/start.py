@@ -7,7 +7,6 @@ from typing import NamedTuple
 from trsqp._arrays import Array, clip, namespace
 from trsqp._lockstep.gauge import Units, objective_unit, row_weights
 from trsqp._lockstep.interior import Interior
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.scales import variable_scales
 from trsqp._lockstep.state import RUNNING, Answer, Controls, Counts, Gauge, Point, State
@@ -34,9 +33,7 @@ class _Look(NamedTuple):
     scales: Array
 
 
-def start(
-    members: Members, options: Options, interior: Interior, x0: Array
-) -> tuple[Units, State]:
+def start(members: Members, options: Options, interior: Interior, x0: Array) -> tuple[Units, State]:
     xp, n = namespace(x0), x0.shape[1]
     bounds, rows = interior.split(n)
     given, zero, per_row = clip(x0, bounds.lower, bounds.upper), x0[:, 0] * 0, rows.lower
@@ -52,9 +49,9 @@ def start(
     magnitudes, stiffness = units.magnitudes(look.x), choose(stiffness < math.inf, stiffness, 0.0)
     gauge = Gauge(magnitudes, stiffness, xp.zeros_like(look.c), look.f, look.f, zero)
     weights = row_weights(look.row_lengths, rows.excess(look.c), None)
-    w = xp.concat([look.x, rows.inside(look.c, P("SM", MARGIN) / weights)], axis=1)
-    barrier = P("MU", FIRST_BARRIER) * objective_unit(look.gradient, gauge)
-    radius = zero + P("R0", 1) * math.sqrt(n)
+    w = xp.concat([look.x, rows.inside(look.c, MARGIN / weights)], axis=1)
+    barrier = FIRST_BARRIER * objective_unit(look.gradient, gauge)
+    radius = zero + math.sqrt(n)
     if options.initial_radius is not None:
         radius = options.initial_radius / xp.exp(xp.mean(xp.log(look.scales), axis=1))
     is_defined = is_finite(look.gradient) & is_finite(look.row_lengths + look.c + look.f[:, None])
@@ -83,11 +80,11 @@ def _look(options: Options, members: Members, fixed: tuple[Interior, Array], loo
         distances = xp.minimum(abs(c - rows.lower), abs(c - rows.upper))
         heights = xp.concat([f[:, None], distances], axis=1)
         widths = bounds.upper - bounds.lower
-        scales = P("SC", 1) * variable_scales(members, given, widths, slopes, curvatures, heights)
+        scales = variable_scales(members, given, widths, slopes, curvatures, heights)
     else:
         scales = xp.zeros_like(x) + xp.asarray(options.x_scale, **placement(x))
     is_near = bounds.inside(x, NEAR * scales, NEAR) != x
     goes_on = (look.count == 0) & xp.any(is_near, axis=1)
-    x = xp.where(is_near & goes_on[:, None], bounds.inside(x, P("XM", MARGIN) * scales), x)
+    x = xp.where(is_near & goes_on[:, None], bounds.inside(x, MARGIN * scales), x)
     lengths = norm(jacobian * scales[:, None, :])
     return _Look(goes_on, look.count + 1, x, f, c, gradient, curvatures, lengths, scales)

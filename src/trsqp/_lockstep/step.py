@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
-from trsqp._lockstep.knob import P
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.newton import Newton
@@ -38,8 +37,7 @@ def composite_step(
     xp, (lower, upper) = namespace(v), model.box
     ends = [v + _reach(lower - v, upper - v, t)[:, None] * t]
     ends += [clip(v + length * t, lower, upper) for length in BACKTRACKS]
-    if P("SHORTENED", 1):
-        ends += [_reach(lower, upper, free + t)[:, None] * (free + t)]
+    ends += [_reach(lower, upper, free + t)[:, None] * (free + t)]
     p = xp.stack(ends, axis=1)
     linearised = residual[:, None, :] + _images(rows, p)
     left, changes = norm(linearised), _changes(model, p)
@@ -71,9 +69,6 @@ def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius
     gradient = model.gradient + rows.transposed_times(model.multipliers) + curvature.times(v)
     slope = rows.project(members, gradient)
     direction = newton.solve(members, rows, -slope)
-    for _ in range(int(P("REFINE", 0))):
-        rest = rows.project(members, slope + curvature.times(direction))
-        direction = select(newton.shift > 0, direction, direction + newton.solve(members, rows, -rest))
     is_missed = (newton.shift > 0) & (norm(direction) < SHORT * radius)
     search = _Search(is_missed, _arbitrary(v), 0 * radius)
     bent = members.repeat(_towards_least_curvature, (rows, curvature, newton), search).direction

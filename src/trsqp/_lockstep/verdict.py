@@ -165,8 +165,12 @@ class Verdict:
         if tolerances.is_optimality_given:
             return passes
         # These two may be beyond what the arithmetic can give, and then they are not required.
-        is_as_asked = self._is_as_stated & self._has_little_left(tolerances.optimality * self._range)
-        return passes & (is_as_asked | is_exhausted) & (self._entry_imbalance <= 1) & (self._gap <= 1)
+        is_as_asked = self._is_as_stated & self._has_little_left(
+            tolerances.optimality * self._range
+        )
+        return (
+            passes & (is_as_asked | is_exhausted) & (self._entry_imbalance <= 1) & (self._gap <= 1)
+        )
 
     @property
     def is_polished(self) -> Array:

@@ -43,7 +43,9 @@ class Result(result.Result):
 
         def groups(vector: Array) -> list[Nest]:
             spans = zip(rows, ends, ends[1:], strict=False)
-            nests = statement.regroup([layout.unflatten(vector[..., a:b]) for layout, a, b in spans])
+            nests = statement.regroup(
+                [layout.unflatten(vector[..., a:b]) for layout, a, b in spans]
+            )
             return [variables.native(vector[..., :0]) if nest is None else nest for nest in nests]
 
         fields = {name: value for name, value in flat.items() if name != "scale"}
