@@ -42,14 +42,12 @@ def minimize_batch(
     warn_of_downcast(jax.tree.leaves(statement.args))
     x0, dtype = as_variables(x0)
     entries, structure = jax.tree.flatten_with_path((x0, *statement.args))
-    prefix = dims_of(in_dims, statement.args)
-    dims = jax.tree.broadcast(prefix, (x0, *statement.args), is_leaf=lambda dim: dim is None)
-    dims, leaves = structure.flatten_up_to(dims), [leaf for _, leaf in entries]
+    leaves, dims = [leaf for _, leaf in entries], _each_dim(in_dims, x0, statement.args)
     axes = {i: dim for i, dim in enumerate(dims) if dim is not None and _has_axes(leaves[i])}
     size = count_members([(_name(entries[i][0]), leaves[i].shape, d) for i, d in axes.items()])
 
     def member(arrays: dict[int, Any]) -> Nest:
-        return structure.unflatten([arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     blanks = {
         i: np.zeros(np.delete(leaves[i].shape, d), leaves[i].dtype)
@@ -74,6 +72,21 @@ def minimize_batch(
 
     sides = statement.member_bounds(variables, partial(jnp.asarray, dtype=dtype), size)
     return jax.vmap(solve, (axes, 0))({i: leaves[i] for i in axes}, sides)
+
+
+def _each_dim(in_dims: Any, x0: Nest, args: tuple) -> list[Any]:
+    """For each leaf of x0 and of `args`."""
+    dims: list[Any] = []
+
+    def spread(dim: Any, branch: Nest) -> None:
+        dims.extend([dim] * len(jax.tree.leaves(branch)))
+
+    prefix = dims_of(in_dims, args)
+    try:
+        jax.tree.map(spread, prefix, (x0, *args), is_leaf=lambda dim: dim is None)
+    except ValueError as error:
+        raise ValueError(f"in_dims is {in_dims!r}, but x0 and args are not nested so") from error
+    return dims
 
 
 def _has_axes(leaf: Any) -> bool:

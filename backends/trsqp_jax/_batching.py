@@ -24,7 +24,7 @@ _primitive.multiple_results = True
 def in_batches(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest:
     """`function(size, is_batched, args)` for one member, whose results have these shapes.
 
-    `is_batched` is nested like `args`. Those leaves, and all results, have a leading axis of `size`.
+    `is_batched` is nested like `args`. Those leaves and all results have a first axis of `size`.
     """
     leaves, structure = jax.tree.flatten(args)
     outputs, results = jax.tree.flatten(shapes)
@@ -32,11 +32,11 @@ def in_batches(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest
 
     def run(size: int, is_batched: Sequence[bool], leaves: Sequence[Any]) -> list[jax.Array]:
         with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
-            nests = map(structure.unflatten, (is_batched, leaves))
+            nests = (jax.tree.unflatten(structure, flat) for flat in (is_batched, leaves))
             return jax.tree.leaves(function(size, *nests))
 
     settings = {"run": run, "outputs": tuple(outputs), "is_batched": (False,) * len(leaves)}
-    return results.unflatten([a[0] for a in _primitive.bind(*leaves, size=1, **settings)])
+    return jax.tree.unflatten(results, [a[0] for a in _primitive.bind(*leaves, size=1, **settings)])
 
 
 def _evaluate(*leaves: Any, run: Callable, outputs: tuple, is_batched: tuple, size: int) -> Any:

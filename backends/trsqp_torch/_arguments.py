@@ -12,9 +12,7 @@ from trsqp_torch._mending import recordable
 
 
 class Arguments:
-    """Attributes:
-    starts, data: The tensors of x0 and of `args` that have a batch axis, with that axis first.
-    """
+    """`starts` and `data` are the tensors of x0 and `args` that have a batch axis, put first."""
 
     def __init__(self, x0: Nest, args: tuple, in_dims: Any) -> None:
         self._nest = recordable((x0, *args))
@@ -43,7 +41,7 @@ def _batched(nest: Nest, dims: Any, path: tuple) -> Iterator[tuple[tuple, Any, A
     """Each array that has a batch axis, between its path and that axis."""
     branches, entries = children(nest), children(dims)
     if entries is not None and (branches is None or set(branches) != set(entries)):
-        raise ValueError(f"in_dims has {dims!r} for {_name(path)}, which is not nested like that")
+        raise ValueError(f"in_dims has {dims!r} for {_name(path)}, which is not nested so")
     if branches is not None:
         for key, branch in branches.items():
             yield from _batched(branch, dims if entries is None else entries[key], (*path, key))

@@ -109,7 +109,9 @@ class _Batch:
                 rest = _stacked([self._alone(i, options, False)[0] for i in left.tolist()])
                 fields = {name: fields[name].index_copy(0, left, rest[name]) for name in fields}
             if has_graph:
-                members = self._members.frozen(fields["x"], fields["multipliers"])
+                members = self._members.frozen(
+                    lockstep.inner_point(fields, limits), fields["multipliers"]
+                )
                 sensitivity = partial(lockstep.sensitivity, members, fields, limits)
         if not has_graph:
             return fields
@@ -125,7 +127,8 @@ class _Batch:
 
     def _alone(self, i: int, options: trsqp.Options, has_graph: bool) -> tuple[Fields, Map]:
         """What the main solver makes of one member, and the solver of its `KKTSystem`."""
-        like, sensitivity = self._starts, torch.zeros_like
+        like = self._starts
+        sensitivity: Map = torch.zeros_like
         bounds = self._bounds and (self._bounds[0][i], self._bounds[1][i])
         status = self._limits._replace(bounds=bounds).fault(like[i])
         fields = blank = blank_fields(self.shape, float, status or trsqp.Status.NON_FINITE)

@@ -45,6 +45,9 @@ class Framework:
     def minimize(self, *args, **kwargs):
         return self.adapter.minimize(*args, **kwargs)
 
+    def compiled(self, function):
+        return jax.jit(function) if self.name == "jax" else function
+
     def gradient(self, function, values):
         """Of a scalar function, by the framework's reverse mode."""
         if self.name == "jax":

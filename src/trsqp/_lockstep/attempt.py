@@ -7,7 +7,7 @@ from typing import NamedTuple
 from trsqp._arrays import Array, clip, namespace
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.model import Model
+from trsqp._lockstep.model import Curvature, Model
 from trsqp._lockstep.state import Point
 from trsqp._lockstep.step import Step
 from trsqp._lockstep.vectors import dot, norm, select
@@ -42,7 +42,7 @@ def attempt(
     xp, zero = namespace(step.p), namespace(step.p).zeros_like(step.change)
     evaluations = xp.zeros_like(zero, dtype=xp.int32)
     first = Attempt(is_wanted, step.p, evaluations, merit.point, zero - math.inf)
-    fixed = merit, model._replace(curvature=None), step
+    fixed = merit, model._replace(curvature=Curvature(zero, zero, zero)), step  # it is large
     return members.repeat(partial(_evaluate, corrections), fixed, first)
 
 

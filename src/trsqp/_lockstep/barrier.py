@@ -7,7 +7,7 @@ from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.state import State
-from trsqp._lockstep.vectors import max_norm, norm, plus_diagonal
+from trsqp._lockstep.vectors import diagonal, max_norm, norm, plus_diagonal
 from trsqp._lockstep.verdict import Residuals
 from trsqp._models.barrier import BOUNDARY_FRACTION, DUAL_SPREAD, SLACK_UNIT
 from trsqp._rules import choose, larger
@@ -25,9 +25,9 @@ class Linearisation:
         gradient, jacobian = members.derivatives(x)
         self.gauge = measured(state, units, gradient, jacobian)
         self.unit, magnitudes = objective_unit(gradient, self.gauge), self.gauge.magnitudes
-        self.row_lengths = norm(jacobian * magnitudes[:, None, :])
+        lengths = norm(jacobian * magnitudes[:, None, :])
         excess = interior.split(n)[1].excess(point.c)
-        self.weights = weights = row_weights(self.row_lengths, excess, state.weights)
+        self.weights = weights = row_weights(lengths, excess, state.weights)
         self.residual = weights * (point.c - point.slacks)
 
         # D is a magnitude far from a limit, and near one what keeps D Σ D near the unit.
@@ -48,6 +48,7 @@ class Linearisation:
             self._stationarity = self._stationarity + self.rows.transposed_times(change)
         self.kkt = Residuals.at(interior, point, gradient, jacobian, weights * self._multipliers)
         self.hessian = members.hessian(x, self.kkt.multipliers)
+        self.gauge = self.gauge._replace(local=abs(diagonal(self.hessian)) * magnitudes**2)
 
     def _gradient_with(self, forces: Array) -> Array:
         """In p, with the limits pushing back by these forces."""

@@ -27,6 +27,7 @@ def measured(state: State, units: Units, gradient: Array, jacobian: Array) -> Ga
     return Gauge(
         magnitudes,
         xp.maximum((1 - distance / NEARBY) * gauge.stiffness, secant),
+        gauge.local,
         xp.maximum(gauge.rows, ROW_MEMORY * norm(jacobian * units.scales[:, None, :])),
         xp.maximum(gauge.highest, point.f),
         xp.minimum(gauge.lowest, point.f),

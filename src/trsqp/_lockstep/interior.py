@@ -30,8 +30,9 @@ class Interior(NamedTuple):
         """That of the n variables, and that of the slacks."""
 
         def part(span: slice) -> Interior:
-            lower, upper = self.innermost
-            return Interior(*(a[..., span] for a in self[:-1]), (lower[:, span], upper[:, span]))
+            *arrays, (lower, upper) = self
+            innermost = lower[:, span], upper[:, span]
+            return self._make([*(array[..., span] for array in arrays), innermost])
 
         return part(slice(0, n)), part(slice(n, self.lower.shape[1]))
 

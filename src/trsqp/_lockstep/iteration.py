@@ -14,7 +14,7 @@ from trsqp._lockstep.members import Members
 from trsqp._lockstep.newton import Newton
 from trsqp._lockstep.state import RUNNING, Controls, Counts, State
 from trsqp._lockstep.step import composite_step
-from trsqp._lockstep.vectors import diagonal, max_norm, norm, select
+from trsqp._lockstep.vectors import max_norm, norm, select
 from trsqp._lockstep.verdict import Verdict
 from trsqp._options import Options
 from trsqp._rules import choose, larger
@@ -30,7 +30,7 @@ def advance(
     xp, eps = namespace(point.w), epsilon(point.w)
     here = Linearisation(members, interior, units, state)
     tolerances = Tolerances.of(options, point.w)
-    verdict = Verdict(tolerances, here.kkt, here.gauge, here.row_lengths, diagonal(here.hessian))
+    verdict = Verdict(tolerances, here.kkt, here.gauge)
     barrier = here.lowered(controls.barrier, verdict.least_barrier, counts.idle > 0)
     model = here.model(barrier)
 

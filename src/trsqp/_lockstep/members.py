@@ -31,5 +31,5 @@ class Members(Protocol):
     ) -> Carried:
         """`carried = step(members, fixed, carried)` for each member, while its `carried.goes_on`.
 
-        `fixed` and `carried` are nested tuples of arrays. `step` may be given any part of the batch.
+        `fixed` and `carried` are nested tuples of arrays. `step` may get any part of the batch.
         """

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from trsqp import _rules as rules
-from trsqp._arrays import Array, epsilon, namespace
+from trsqp._arrays import Array, clip, epsilon, namespace
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Rows
 from trsqp._lockstep.newton import Newton
@@ -43,6 +43,12 @@ class _Refinement(NamedTuple):
     error: Array  # relative
 
 
+def off_bounds(x: Array, lower: Array, upper: Array, scale: Array) -> Array:
+    """A few last places inside, since on a bound a power of x may have no second derivative."""
+    nudge = rules.smaller(4 * epsilon(x) * rules.larger(abs(x), scale), (upper - lower) / 2)
+    return clip(x, lower + nudge, upper - nudge)
+
+
 def sensitivity(members: Members, solution: Solution, succeeded: Array, right: Array) -> Array:
     """The dz with ∇²Λ dz = right. It is NaN where there is none, or no solution to begin with.
 
@@ -56,20 +62,21 @@ def sensitivity(members: Members, solution: Solution, succeeded: Array, right: A
 def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> _Change:
     (x, y, w, scale, lower, upper), right = fixed
     xp, n, eps = namespace(x), x.shape[1], epsilon(x)
-    gradient, jacobian = members.derivatives(x)
+    inner = off_bounds(x, lower[:, :n], upper[:, :n], scale)
+    gradient, jacobian = members.derivatives(inner)
     gradient, jacobian, w = gradient * scale, jacobian * scale[:, None, :], w * scale
-    hessian = scale[..., None] * members.hessian(x, y) * scale[:, None, :]
+    hessian = scale[..., None] * members.hessian(inner, y) * scale[:, None, :]
 
     curvatures, weights = norm(hessian), quotient(xp.ones_like(y), norm(jacobian))
     stiffness = curvatures + max_norm(gradient)[:, None]
     jacobian = weights[..., None] * jacobian
     row_stiffness = norm(jacobian * stiffness[:, None, :]) * weights * weights
-    c = members.values(x)[1]
+    c = members.values(inner)[1]
     is_held = rules.is_active(lower[:, n:], upper[:, n:], c, y, row_stiffness)
     is_pinned = rules.is_active(lower[:, :n] / scale, upper[:, :n] / scale, x / scale, w, stiffness)
     free = xp.astype(~is_pinned, x.dtype)
     # Along a direction this flat, the gradient that the solve left does not pin down x at all.
-    flat = 4 * max_norm(gradient + transposed_times(jacobian, quotient(y, weights)) + w)
+    flat = 4 * max_norm(free * (gradient + transposed_times(jacobian, quotient(y, weights)) + w))
     flat = flat + 10 * eps * max_norm(free * curvatures)
 
     weights, jacobian = xp.where(is_held, weights, 0.0), xp.where(is_held[..., None], jacobian, 0.0)

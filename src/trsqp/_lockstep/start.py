@@ -47,7 +47,9 @@ def start(members: Members, options: Options, interior: Interior, x0: Array) -> 
     units = Units(look.scales, xp.where(abs(look.x) > OFFSET * look.scales, look.x, 0.0))
     stiffness = max_norm(look.curvatures * look.scales * look.scales)
     magnitudes, stiffness = units.magnitudes(look.x), choose(stiffness < math.inf, stiffness, 0.0)
-    gauge = Gauge(magnitudes, stiffness, xp.zeros_like(look.c), look.f, look.f, zero)
+    gauge = Gauge(
+        magnitudes, stiffness, 0 * magnitudes, xp.zeros_like(look.c), look.f, look.f, zero
+    )
     weights = row_weights(look.row_lengths, rows.excess(look.c), None)
     w = xp.concat([look.x, rows.inside(look.c, MARGIN / weights)], axis=1)
     barrier = FIRST_BARRIER * objective_unit(look.gradient, gauge)
@@ -61,7 +63,15 @@ def start(members: Members, options: Options, interior: Interior, x0: Array) -> 
         Point(w, look.f, look.c),
         barrier[:, None, None] / interior.gaps(w),
         weights,
-        Answer(look.x, look.gradient, xp.zeros_like(look.c), xp.zeros_like(x0), *2 * unknown[:1]),
+        Answer(
+            look.x,
+            look.f,
+            look.gradient,
+            look.c,
+            xp.zeros_like(look.c),
+            xp.zeros_like(x0),
+            *2 * unknown[:1],
+        ),
         gauge,
         Controls(radius, zero + NORMAL_SHARE, zero, barrier, zero),
         Counts(none, look.count, look.count, none, none, none),

@@ -27,7 +27,9 @@ class Answer(NamedTuple):
     """The point that was judged last, under the names of a result."""
 
     x: Array
+    fun: Array
     gradient: Array
+    constraints: Array
     multipliers: Array
     bound_multipliers: Array
     optimality: Array
@@ -39,6 +41,7 @@ class Gauge(NamedTuple):
 
     magnitudes: Array  # the change in each variable that counts as large
     stiffness: Array  # the change, over one magnitude, in what a slope promises over another
+    local: Array  # the same for each variable, from the Hessian's diagonal
     rows: Array  # the least size that each row is held to have
     highest: Array  # of the objective's values
     lowest: Array

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.model import Curvature, Model, Rows
+from trsqp._lockstep.model import Model, Rows
 from trsqp._lockstep.newton import Newton
 from trsqp._lockstep.state import Controls
 from trsqp._lockstep.vectors import dot, max_norm, norm, placement, quotient, select
@@ -71,7 +71,7 @@ def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius
     direction = newton.solve(members, rows, -slope)
     is_missed = (newton.shift > 0) & (norm(direction) < SHORT * radius)
     search = _Search(is_missed, _arbitrary(v), 0 * radius)
-    bent = members.repeat(_towards_least_curvature, (rows, curvature, newton), search).direction
+    bent = members.repeat(_towards_least_curvature, (rows, newton), search).direction
     is_bent = is_missed & (dot(bent, curvature.times(bent)) < 0)
     direction = select(is_bent, select(dot(bent, slope) > 0, -bent, bent), direction)
 
@@ -95,10 +95,10 @@ class _Search(NamedTuple):
 
 
 def _towards_least_curvature(
-    members: Members, fixed: tuple[Rows, Curvature, Newton], search: _Search
+    members: Members, fixed: tuple[Rows, Newton], search: _Search
 ) -> _Search:
     """A step of inverse iteration. It leaves a saddle, at which the slope shows no way down."""
-    rows, curvature, newton = fixed
+    rows, newton = fixed
     direction = newton.solve(members, rows, rows.project(members, search.direction))
     direction = direction / norm(direction)[:, None]
     count = search.count + 1

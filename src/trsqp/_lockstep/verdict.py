@@ -9,7 +9,7 @@ from trsqp._cached import cached_property
 from trsqp._driver.verdict import AIM, ROUND_OFF, Tolerances
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.state import Answer, Gauge, Point
-from trsqp._lockstep.vectors import dot, least, max_norm, times, transposed_times, worst
+from trsqp._lockstep.vectors import dot, least, max_norm, norm, times, transposed_times, worst
 from trsqp._rules import choose, larger, smaller
 
 SWOLLEN = 1e3  # a multiplier this many times its natural size holds up another limit, not f
@@ -43,20 +43,12 @@ class Residuals(NamedTuple):
 class Verdict:
     """Each figure is in units of its tolerance, and is not a number if the point is none."""
 
-    def __init__(
-        self,
-        tolerances: Tolerances,
-        kkt: Residuals,
-        gauge: Gauge,
-        row_lengths: Array,
-        curvatures: Array,
-    ) -> None:
-        """`row_lengths` are in magnitudes, and `curvatures` are the Hessian's diagonal."""
+    def __init__(self, tolerances: Tolerances, kkt: Residuals, gauge: Gauge) -> None:
         self._tolerances, self._kkt, self._gauge = tolerances, kkt, gauge
         xp = self._xp = namespace(kkt.slope)
-        self._eps, self._curvatures = epsilon(kkt.slope), curvatures
+        self._eps = epsilon(kkt.slope)
         self._count = kkt.slope.shape[1] + kkt.excess.shape[1]
-        self._row_sizes = xp.maximum(row_lengths, gauge.rows)
+        self._row_sizes = larger(norm(kkt.jacobian * gauge.magnitudes[:, None, :]), gauge.rows)
         self._magnitudes, self._sizes = gauge.magnitudes, abs(kkt.jacobian)
         self._price, self._excess = abs(kkt.multipliers), abs(kkt.excess)
         self._slopes = kkt.gradient * gauge.magnitudes
@@ -78,7 +70,9 @@ class Verdict:
         stationarity = max_norm(kkt.slope * smaller(kkt.room, 1.0))
         return Answer(
             kkt.point.x,
+            kkt.point.f,
             kkt.gradient,
+            kkt.point.c,
             kkt.multipliers,
             xp.where(is_near, -kkt.slope, 0.0),
             xp.maximum(stationarity, self._complementarity),
@@ -121,7 +115,7 @@ class Verdict:
         magnitudes, worth = self._magnitudes, self.worth[:, None]
         pull = transposed_times(self._sizes, self._price) * magnitudes
         # Multipliers that have swollen must not make the objective look stiff.
-        stiffness = smaller(abs(self._curvatures) * magnitudes * magnitudes, worth)
+        stiffness = smaller(self._gauge.local, worth)
         tolerance = self._tolerances.optimality
         return rules.entry_tolerance(self._slopes, pull, stiffness, worth, tolerance, self._eps)
 

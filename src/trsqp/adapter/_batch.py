@@ -9,12 +9,14 @@ from typing import Any, Self
 from trsqp._arrays import Array, namespace
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.iteration import advance
+from trsqp._lockstep.landing import landed
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.sensitivity import Solution, sensitivity
+from trsqp._lockstep.sensitivity import Solution, off_bounds, sensitivity
 from trsqp._lockstep.start import start
 from trsqp._lockstep.vectors import placement
 from trsqp._options import Options
 from trsqp._status import Status
+from trsqp.adapter._fields import UNKNOWNS
 from trsqp.adapter._statement import Limits
 
 MOST_VARIABLES = 128
@@ -69,16 +71,14 @@ class Lockstep:
         interior = Interior.of(*self._sides(limits, x0))
         units, state = start(members, self.options, interior, x0)
         state = members.repeat(partial(advance, self.options), (interior, units), state)
-        counts, f = state.counts, state.point.f
-        return state.answer._asdict() | {
-            "fun": f,
-            "constraints": state.point.c,
+        counts, answer = state.counts, landed(members, self.options, interior, state)
+        return answer._asdict() | {
             "status": state.status,
             "nit": counts.nit,
             "nfev": counts.nfev,
             "njev": counts.njev,
             "nhev": counts.njev,
-            "seconds": namespace(f).zeros_like(f),
+            "seconds": namespace(x0).zeros_like(answer.fun),
             "scale": state.gauge.magnitudes,
         }
 
@@ -86,12 +86,18 @@ class Lockstep:
         """For the main solver. A start or limits that make no sense were never evaluated."""
         return (fields["status"] != Status.SUCCESS) & (fields["nfev"] > 0)
 
+    @staticmethod
+    def inner_point(fields: Mapping[str, Array], limits: Limits) -> Array:
+        """Where `sensitivity` evaluates the functions."""
+        x = fields["x"]
+        return x if limits.bounds is None else off_bounds(x, *limits.bounds, fields["scale"])
+
     def sensitivity(
         self, members: Members, fields: Mapping[str, Array], limits: Limits, right_side: Array
     ) -> Array:
         """`KKTSystem.solve` for each member. A failed one has NaN, or for a zero side zero."""
-        known = [fields[name] for name in Solution._fields[:-2]]
-        solution = Solution(*known, *self._sides(limits, fields["x"]))
+        x, y, w = (fields[name] for name in UNKNOWNS)
+        solution = Solution(x, y, w, fields["scale"], *self._sides(limits, x))
         return sensitivity(members, solution, fields["status"] == Status.SUCCESS, right_side)
 
     def _sides(self, limits: Limits, x: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from trsqp._driver.scaling import first_units
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.kkt import factorise_kkt, is_factorable
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, row_norms, scaled
+from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.protocol import Problem
@@ -42,8 +43,10 @@ class KKTSystem:
             units = first_units(evaluator, Options(), x)[0] if scale is None else _units(scale, x)
         evaluator.adopt(units)
         self._scale, x, w = units.scale, x / units.scale, w * units.scale
-        point = evaluator.linearise(evaluator.values(x), True)
-        self._hessian: Matrix = evaluator.hessian(x, y)
+        bounds = evaluator.bounds
+        inner = x if bounds.is_free else off_bounds(x, bounds.lower, bounds.upper, 1.0)
+        point = evaluator.linearise(evaluator.values(inner), True)
+        self._hessian: Matrix = evaluator.hessian(inner, y)
         self._jacobian = point.jacobian
         self._is_finite = self._hessian is not None and point.has_finite_derivatives
         if not self._is_finite:
@@ -54,13 +57,13 @@ class KKTSystem:
         scales = 1 / xp.where(point.row_norms > 0, point.row_norms, math.inf)
         row_stiffness = row_norms(scaled(self._jacobian, scales, stiffness), x) * scales * scales
         # Inactive rows get the weight zero, and the others unit length.
-        rows, bounds = evaluator.rows, evaluator.bounds
+        rows = evaluator.rows
         is_held = is_active(rows.lower, rows.upper, point.c, y, row_stiffness)
         self._weights = xp.where(is_held, scales, 0.0)
         is_pinned = is_active(bounds.lower, bounds.upper, x, w, stiffness)
         self._free = xp.where(is_pinned, 0.0, xp.ones_like(x))
         # Along a direction this flat, the gradient that the solve left does not pin down x at all.
-        self._flat = 4 * max_norm(point.lagrangian_gradient(y) + w) / point.size
+        self._flat = 4 * max_norm(self._free * (point.lagrangian_gradient(y) + w)) / point.size
         self._flat += 10 * epsilon(x) * max_norm(self._free * curvatures)
 
     @cached_property
