@@ -4,8 +4,6 @@ from functools import cache
 
 import numpy as np
 
-from adapters.frameworks import host
-
 N = 5
 
 
@@ -71,7 +69,7 @@ def together(fw, p, lockstep=True):
     return solver(fw, lockstep)(on(fw, p))
 
 
-def alone(fw, p, i, x0=None):
+def alone(fw, p, i):
     """By the main solver."""
     p = on(fw, {name: values[i] for name, values in p.items()})
-    return fw.minimize(fun, p["x0"] if x0 is None else fw.array(host(x0)), (p,), **stated(p))
+    return fw.minimize(fun, p["x0"], (p,), **stated(p))

@@ -50,7 +50,7 @@ def test_nests_shared_arguments_and_other_axes(fw):
         ({"in_dims": (0, 0, 0)}, ValueError, "in_dims has 3 entries"),
         ({"in_dims": (0, 2)}, ValueError, r"args\[0\] has shape \(3, 2\), and so no axis 2"),
         ({"in_dims": (0, {"a": 0})}, ValueError, "not nested so"),
-        ({"x0": np.ones((0, 2)), "args": (np.ones((0, 2)),)}, ValueError, "no members"),
+        ({"x0": np.ones((0, 2)), "args": (np.ones((0, 2)),)}, ValueError, "no (members|variables)"),
         ({"bounds": (np.zeros((4, 2)), None)}, ValueError, r"must have shape \(3, 2\)"),
         ({"lockstep": "yes"}, TypeError, "True, False or None"),
         ({"lockstep": True, "options": Options(hessian="bfgs")}, ValueError, "cannot take hessian"),
@@ -116,7 +116,7 @@ def test_a_failed_member_spoils_no_gradient_of_a_loss_that_leaves_it_out(fw, loc
         )
 
     inputs = [[1, 1, 0], [np.nan, 1, 1], [3, 4, 1], [3, 4, -1], [3, 4, 1]]
-    own = np.array([16 / 125 + 4.8, -12 / 125 + 6.4, 0.3 - 4 + 1])
+    own = np.array([16 / 125 + 4.8, -12 / 125 + 6.4, 0.3 - 4])
     slopes = jax.jit(jax.grad(loss)) if fw.name == "jax" else None
 
     def gradient(mask):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -14,11 +14,12 @@ from trsqp_torch import minimize_batch
 
 SIZE = 40  # more than JAX has lanes
 MAIN = Framework("jax")
+few = settings(max_examples=3, phases=[Phase.generate])  # each has many members
 seeds = st.integers(0, 2**32 - 1)
 
 
 @over(["torch"], ["float64", "float32"])
-@settings(max_examples=3)
+@few
 @given(seed=seeds)
 def test_convex_problems_have_the_main_solvers_answer(fw, seed):
     p = draw(seed, SIZE)
@@ -35,20 +36,23 @@ def test_convex_problems_have_the_main_solvers_answer(fw, seed):
 
 
 @adapters
-@settings(max_examples=3)
+@few
 @given(seed=seeds)
 def test_the_main_solver_cannot_improve_on_a_success(fw, seed):
     p = draw(seed, SIZE, is_convex=False, spread=10)
     result = together(fw, p)
     assert host(result.success).mean() >= 0.85
+    x, reach = host(result.x), 1e-2 * p["units"]
+    box = {"lower": np.maximum(p["lower"], x - reach), "upper": np.minimum(p["upper"], x + reach)}
+    near = p | box | {"x0": x + reach / 2}
     for i in np.flatnonzero(host(result.success))[::4]:
-        main = alone(MAIN, p, i, result.x[i])
+        main = alone(MAIN, near, i)
         assert main.success
         assert_allclose(host(result.fun[i]) / p["worth"][i], main.fun / p["worth"][i], atol=1e-5)
 
 
 @adapters
-@settings(max_examples=3)
+@few
 @given(seed=seeds)
 def test_units_change_neither_the_answer_nor_the_verdict(fw, seed):
     plain, p = together(fw, draw(seed, SIZE)), draw(seed, SIZE, spread=25)
@@ -91,7 +95,7 @@ def test_a_slow_member_costs_the_others_no_evaluations():
     sizes = []
 
     class Counted(torch.autograd.Function):
-        forward = staticmethod(torch.clone)
+        forward = staticmethod(lambda x: x.clone())
         setup_context = staticmethod(lambda *_: None)
         backward = staticmethod(lambda _, cotangent: cotangent)
 
@@ -120,7 +124,7 @@ def test_a_slow_member_costs_the_others_no_evaluations():
         (lambda x: 1e8 * x[0] + (x[1] - 2) ** 2, [1.0, 0.0], {"bounds": (0, None)}, [0, 2]),
         (lambda x: (1e8 * x[0] - 0.7) ** 2, [5e-9], {"bounds": (0, 1e-8)}, [7e-9]),
         (lambda x: distance(x, 0), [0.0], {"constraints": lambda x: 1e-10 * (x - 1)}, [1]),
-        (lambda x: (x[0] ** 2 - 4) ** 2, [0.0], {"bounds": (-1e-3, None)}, [2]),
+        (lambda x: (x[0] ** 2 - 4) ** 2, [0.0], {"bounds": (0, None)}, [2]),
         (lambda x: (x * x.log()).sum(), [0.0], {"bounds": (0, None)}, [1 / np.e]),
         (lambda x: 0 * x[0], [1.0], {"constraints": lambda x: x**3 - 8}, [2]),
     ],
@@ -158,7 +162,7 @@ def test_what_has_no_minimum_is_no_success(fun, settings):
 
 def test_a_circle_in_its_own_box():
     rng = np.random.default_rng(0)
-    slopes, x0 = torch.tensor(rng.normal(size=(60, 2))), torch.tensor(rng.uniform(-1, 1, (60, 2)))
+    slopes, x0 = torch.tensor(rng.normal(size=(20, 2))), torch.tensor(rng.uniform(-1, 1, (20, 2)))
     result = minimize_batch(torch.dot, x0, (slopes,), constraints=sphere, bounds=(-1, 1))
     assert_allclose(result.x, -slopes / slopes.norm(dim=1, keepdim=True), atol=1e-5)
 

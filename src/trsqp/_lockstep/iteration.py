@@ -5,6 +5,7 @@ import math
 from trsqp import _rules as rules
 from trsqp._arrays import Array, epsilon, is_single, namespace
 from trsqp._driver import signs
+from trsqp._driver.escape import UNMOVED
 from trsqp._driver.verdict import Tolerances
 from trsqp._lockstep.attempt import Merit, attempt
 from trsqp._lockstep.barrier import Linearisation
@@ -19,8 +20,6 @@ from trsqp._lockstep.verdict import Verdict
 from trsqp._options import Options
 from trsqp._rules import choose, larger
 from trsqp._status import Status
-
-UNMOVED = 1e-3  # magnitudes travelled
 
 
 def advance(
@@ -41,9 +40,9 @@ def advance(
     allowed = choose(passes, choose(here.gauge.travelled < UNMOVED, -1e-3 * flat, flat), 0.0)
     newton = Newton.of(members, model.rows, model.curvature, allowed, controls.shift)
     is_minimum = passes & (newton.shift <= allowed)
-    is_minimum = is_minimum & ~verdict.is_propped(interior.is_movable[:, point.x.shape[1] :])
+    is_propped = is_minimum & verdict.is_propped & xp.any(interior.is_limited, axis=(1, 2))
     has_run_off = ~(max_norm(here.gauge.magnitudes / units.scales) < 10 / eps)
-    is_lost = has_run_off | ~(model.curvature.size + verdict.error < math.inf)
+    is_lost = has_run_off | is_propped | ~(model.curvature.size + verdict.error < math.inf)
     status = _ending(options, counts, is_minimum & ~is_lost, verdict.is_polished, is_lost)
 
     floor = rules.penalty_floor(norm(model.multipliers), here.unit)

@@ -5,11 +5,10 @@ import math
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.vectors import dot, plus_diagonal, times, transposed_times
-from trsqp._rules import larger
+from trsqp._rules import larger, smaller
 
 FITS = 3
 SCATTER = 3  # in powers of two: a witness further off than this counts for less
-ALIKE = 3  # in powers of two: scales this near the common one are taken to be it
 NO_BOUND = 1e15  # people write 1e20 for "none"
 
 
@@ -53,8 +52,11 @@ def variable_scales(
             height - size,
         )
         weights = tuple(k / (1 + (m / SCATTER) ** 2) for k, m in zip(known, misfits, strict=True))
-    common = xp.mean(scale, axis=-1, keepdims=True)
-    scale = common + xp.sign(scale - common) * larger(abs(scale - common) - ALIKE, 0.0)
+    # The fit evens out the objective's slopes. Beside a steep one, that must not take a variable
+    # far past the point where its own slope turns, unless a row needs it there.
+    turn = larger(abs(x), abs(slopes[:, 0, :] / curvatures))
+    is_in_a_row = xp.any(slopes[:, 1:, :] != 0, axis=1)
+    scale = xp.where((turn > 0) & ~is_in_a_row, smaller(scale, xp.log2(turn) + SCATTER), scale)
     return 2.0 ** xp.round(xp.where(xp.isfinite(scale), scale, 0.0))
 
 

@@ -6,13 +6,12 @@ from typing import NamedTuple
 from trsqp import _rules as rules
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._cached import cached_property
+from trsqp._driver.escape import SWOLLEN
 from trsqp._driver.verdict import AIM, ROUND_OFF, Tolerances
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.state import Answer, Gauge, Point
 from trsqp._lockstep.vectors import dot, least, max_norm, norm, times, transposed_times, worst
 from trsqp._rules import choose, larger, smaller
-
-SWOLLEN = 1e3  # a multiplier this many times its natural size holds up another limit, not f
 
 
 class Residuals(NamedTuple):
@@ -175,11 +174,11 @@ class Verdict:
         stake = smaller(self._range, abs(self._kkt.point.f) + aim**2 * self._range)
         return (self.error <= 1) & self._has_little_left(aim * stake)
 
-    def is_propped(self, is_inequality: Array) -> Array:
+    @property
+    def is_propped(self) -> Array:
         """Where two limits touch, the barrier closes the way between them, and each one's
         multiplier grows to balance the other's. The way may well go on beyond."""
-        pull = choose(is_inequality, self._price * self._row_sizes, 0.0)
-        return max_norm(pull) > SWOLLEN * self.worth
+        return max_norm(self._price * self._row_sizes) > SWOLLEN * self._total
 
     @property
     def least_barrier(self) -> Array:
