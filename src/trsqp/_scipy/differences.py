@@ -47,6 +47,7 @@ class Differences:
     relative_step: Any = None
     pattern: sparse.csc_array | None = None
     map: Callable[[Function, Iterable[Vector]], Iterable[Any]] = in_turn
+    coarse_step: Vector | None = None  # for variables in which the function seems to stand still
 
     def is_rough(self, precise: bool) -> bool:
         return self.scheme == "2-point" and not precise
@@ -70,8 +71,16 @@ class Differences:
             step = np.where(is_long, shorter, step)
             again, bends = self._defined_entries(function, x, value, step * is_long, rough)
             entries = np.where(self._spread(is_long), again, entries)
+        if self.coarse_step is not None:
+            is_flat = ~entries.any(axis=0) & (self.coarse_step > step)
+            again, _ = self._defined_entries(function, x, value, self.coarse_step * is_flat, False)
+            entries = np.where(is_flat & np.isfinite(again), again, entries)
         shortest = np.min(step / request.lengths, where=step > 0, initial=1.0)
         return self._matrix(entries, x), (1 + rough) * noise / shortest
+
+    def reach(self, x: Vector, value: Vector, request: Request, eps: float) -> Vector:
+        """How far `jacobian` may move each variable."""
+        return 2 * self._steps(x, request.noise + eps * abs(value), request, eps)
 
     def _steps(self, x: Vector, noise: Vector, request: Request, eps: float) -> Vector:
         """They balance the noise against truncation (Gill, Murray, Saunders and Wright 1983)."""
@@ -83,7 +92,8 @@ class Differences:
         step = min(LONGEST, level ** (1 / 2 if is_first_order else 1 / 3)) * lengths
         step = np.maximum(step, SHORTEST * np.spacing(abs(x)))
         if self.relative_step is not None:
-            given = np.abs(self.relative_step) * np.maximum(abs(x), NEAR_ZERO * lengths)
+            relative = np.abs(self.relative_step)
+            given = np.maximum(relative * abs(x), np.minimum(step, relative * NEAR_ZERO * lengths))
             step = np.where((x != 0) & (x + given != x), given, step)
         return np.minimum(step, (self.upper - self.lower) / 2)
 
