@@ -59,9 +59,10 @@ def minimize(
     variables = problem.functions.variables.layout
     callback = nested_callback(callback, variables)
     options = with_scale(options, x_scale, variables)
-    result = trsqp.solve(
-        problem, problem.x0, options=options, callback=callback, warm_start=warm_start
-    )
+    with Result.nesting_interrupts(statement, variables, problem.rows):
+        result = trsqp.solve(
+            problem, problem.x0, options=options, callback=callback, warm_start=warm_start
+        )
     flat = vars(result)
     if problem.has_parameters and is_recording():
         flat = flat | differentiable(problem, statement, result)

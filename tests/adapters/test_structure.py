@@ -143,3 +143,13 @@ def test_a_problem_answers_calls_in_any_order(fw):
     problem.objective(x)
     assert_allclose(host(problem.gradient([0, 1])), [0, 2])
     assert_allclose(host(problem.unflatten(trsqp.solve(problem, x).x) ** 2).sum(), 1)
+
+
+@adapters
+def test_an_interrupt_carries_a_nested_result(fw):
+    def interrupt(state):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fw.minimize(lambda x: (x["a"] ** 4).sum(), {"a": fw.array([[1, 2]])}, callback=interrupt)
+    assert (caught.value.result.nit, caught.value.result.x["a"].shape) == (1, (1, 2))

@@ -30,9 +30,9 @@ class Interior(NamedTuple):
         """That of the n variables, and that of the slacks."""
 
         def part(span: slice) -> Interior:
-            *arrays, (lower, upper) = self
-            innermost = lower[:, span], upper[:, span]
-            return self._make([*(array[..., span] for array in arrays), innermost])
+            lower, upper, lowest, highest = (a[:, span] for a in (*self[:2], *self.innermost))
+            masks = self.is_movable[:, span], self.is_limited[..., span]
+            return Interior(lower, upper, *masks, (lowest, highest))
 
         return part(slice(0, n)), part(slice(n, self.lower.shape[1]))
 

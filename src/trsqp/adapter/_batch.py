@@ -55,6 +55,7 @@ class Lockstep:
             "rules='paper'": options.rules == "paper",
             "max_seconds": options.max_seconds,
             "verbose": options.verbose,
+            "progress": options.progress,
             **needs,
         }
         for name, is_needed in needs.items():

@@ -1,7 +1,8 @@
 """Results and states in the structure of the user's own variables and constraints."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -54,6 +55,19 @@ class Result(result.Result):
         fields["constraints"], fields["inequalities"] = groups(flat["constraints"])
         fields["multipliers"], fields["inequality_multipliers"] = groups(flat["multipliers"])
         return cls(**fields)
+
+    @classmethod
+    @contextlib.contextmanager
+    def nesting_interrupts(
+        cls, statement: Statement, variables: Layout, rows: Sequence[Layout]
+    ) -> Iterator[None]:
+        """Around a solve, so that the `result` which Ctrl-C carries is nested too."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            if type(flat := vars(interrupt).get("result")) is result.Result:
+                vars(interrupt)["result"] = cls.nested(vars(flat), statement, variables, rows)
+            raise
 
 
 class NestedState:
