@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark-tools clean
+.PHONY: demo test lint docs pictures benchmark-tools clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/hanging_chain.py
@@ -18,6 +18,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Any warning fails the build. The site opens at build/docs/index.html.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env docs build/docs
+
+pictures: $(VENV)/.dev
+	cd docs/images && for script in $$(grep -l savefig ../../examples/*.py); do \
+		$(abspath $(BIN))/python $$script || exit 1; done
+
 benchmark-tools: $(VENV)/.dev
 	$(BIN)/python -m pip install -q --group benchmarks
 
@@ -31,6 +39,10 @@ $(VENV)/.pip:
 
 $(VENV)/.demo: pyproject.toml $(VENV)/.pip
 	$(BIN)/python -m pip install -q -e ".[pinn]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.dev
+	$(BIN)/python -m pip install -q --group docs
 	touch $@
 
 $(VENV)/.dev: pyproject.toml $(VENV)/.pip

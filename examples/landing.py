@@ -11,7 +11,7 @@ START = [-2000, 600, 50, -10, 1500]  # position, velocity, mass
 
 
 def ground(x):
-    return 450 * np.exp(-(((x + 600) / 220) ** 2))
+    return 450 * ca.exp(-(((x + 600) / 220) ** 2))
 
 
 def rate(state, thrust, tilt):
@@ -41,7 +41,7 @@ x, y = solution.value(state[:2, :])
 force, angle = solution.value(thrust), solution.value(tilt)
 figure, axes = plt.subplots(figsize=(8, 3.2), layout="constrained")
 along = np.linspace(-2100, 200, 300)
-axes.fill_between(along, -40, ground(along), color="0.75")
+axes.fill_between(along, -40, ground(along).full().ravel(), color="0.75")
 axes.plot(x, y, label=f"path: {solution.value(duration):.0f} s, {solution.value(opti.f):.1f} kg")
 arrows = force * np.sin(angle), force * np.cos(angle)
 axes.quiver(x[:-1], y[:-1], *arrows, color="C1", width=0.002, scale=9e4, label="thrust")

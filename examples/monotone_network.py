@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import NonlinearConstraint
 
 import trsqp_jax
 
@@ -33,7 +32,8 @@ free = trsqp_jax.minimize(loss, start)
 result = trsqp_jax.minimize(
     loss,
     start,
-    constraints=[lambda w: network(w, 0.0), NonlinearConstraint(slopes, 0, np.inf)],
+    constraints=lambda w: network(w, 0.0),
+    inequalities=lambda w: -slopes(w),
 )
 
 fine = np.linspace(0, 1, 300)

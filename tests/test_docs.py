@@ -6,7 +6,10 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
+import matplotlib
+import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import trsqp
 
@@ -14,6 +17,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]+)")
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize(
@@ -40,6 +51,50 @@ def test_the_reference_covers_every_public_name():
     assert [
         n for n in names if not n.startswith("_") and not re.search(rf"\b{n}\b", reference)
     ] == []
+
+
+GALLERY = re.findall(r"literalinclude} \.\./(\S+)", (ROOT / "docs/gallery.md").read_text())
+
+
+def check_portfolio(names):
+    results, covariance = names["results"], names["COVARIANCE"]
+    assert all(result.success for result in results)
+    risks = [np.sqrt(result.x @ covariance @ result.x) for result in results]
+    assert np.all(risks <= names["risks"] + 1e-6) and risks[0] == pytest.approx(0.035, rel=1e-4)
+    assert np.all(np.diff([result.fun for result in results]) < 1e-6)
+
+
+def check_doublet(names):
+    assert names["result"].success
+    assert names["result"].x == pytest.approx(names["TRUTH"], rel=0.03)
+
+
+def check_landing(names):
+    assert np.all(names["y"][1:-1] >= names["ground"](names["x"][1:-1]).full().ravel())
+    assert names["solution"].value(names["opti"].f) == pytest.approx(FUEL, rel=1e-3)
+
+
+def check_reactors(names):
+    names["pyo"].assert_optimal_termination(names["results"])
+    model, value = names["model"], names["pyo"].value
+    before, price = value(model.product), model.dual[model.space]
+    model.room = 4.01
+    names["pyo"].SolverFactory("trsqp").solve(model)
+    assert (value(model.product) - before) / 0.01 == pytest.approx(price, rel=0.01)
+
+
+def check_monotone_network(names):
+    slopes = names["slopes"]
+    assert names["result"].success
+    assert slopes(names["free"].x).min() < -0.1 < -1e-6 < slopes(names["result"].x).min()
+
+
+@pytest.mark.parametrize("script", GALLERY)
+def test_the_gallery(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = Path(script).stem
+    globals()[f"check_{name}"](runpy.run_path(str(ROOT / script)))
+    assert (tmp_path / f"{name}.png").exists() and (ROOT / f"docs/images/{name}.png").exists()
 
 
 def test_the_demo():
