@@ -20,7 +20,7 @@ def network(weights, x):
 
 def loss(weights):
     decay = sum(jnp.sum(w**2) for w in weights.values())
-    return jnp.mean((network(weights, dose) - response) ** 2) + 1e-6 * decay
+    return jnp.mean((network(weights, dose) - response) ** 2) + 1e-5 * decay
 
 
 def slopes(weights):

@@ -71,7 +71,7 @@ def check_doublet(names):
 
 def check_landing(names):
     assert np.all(names["y"][1:-1] >= names["ground"](names["x"][1:-1]).full().ravel())
-    assert names["solution"].value(names["opti"].f) == pytest.approx(FUEL, rel=1e-3)
+    assert names["solution"].value(names["opti"].f) == pytest.approx(58.224, rel=1e-4)  # as IPOPT
 
 
 def check_reactors(names):
