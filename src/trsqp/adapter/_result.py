@@ -1,7 +1,8 @@
 """Results and states in the structure of the user's own variables and constraints."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -38,20 +39,35 @@ class Result(result.Result):
         variables: Layout,
         rows: Sequence[Layout],
     ) -> Self:
-        """From the fields of a flat result."""
+        """From the fields of a flat result, or of a batch of them."""
         ends = [0, *itertools.accumulate(layout.size for layout in rows)]
 
         def groups(vector: Array) -> list[Nest]:
             spans = zip(rows, ends, ends[1:], strict=False)
-            nests = statement.regroup([layout.unflatten(vector[a:b]) for layout, a, b in spans])
-            return [variables.native(vector[:0]) if nest is None else nest for nest in nests]
+            nests = statement.regroup(
+                [layout.unflatten(vector[..., a:b]) for layout, a, b in spans]
+            )
+            return [variables.native(vector[..., :0]) if nest is None else nest for nest in nests]
 
-        fields = dict(flat)
+        fields = {name: value for name, value in flat.items() if name != "scale"}
         for name in ("x", "gradient", "bound_multipliers"):
             fields[name] = variables.unflatten(flat[name])
         fields["constraints"], fields["inequalities"] = groups(flat["constraints"])
         fields["multipliers"], fields["inequality_multipliers"] = groups(flat["multipliers"])
         return cls(**fields)
+
+    @classmethod
+    @contextlib.contextmanager
+    def nesting_interrupts(
+        cls, statement: Statement, variables: Layout, rows: Sequence[Layout]
+    ) -> Iterator[None]:
+        """Around a solve, so that the `result` which Ctrl-C carries is nested too."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            if type(flat := vars(interrupt).get("result")) is result.Result:
+                vars(interrupt)["result"] = cls.nested(vars(flat), statement, variables, rows)
+            raise
 
 
 class NestedState:

@@ -1,8 +1,11 @@
 """The user's functions as functions of a flat tensor."""
 
+import contextlib
+import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,6 +14,7 @@ from torch import Tensor
 from trsqp.adapter import Block, Nest, Statement, count_points, leaves, map_leaves, refill
 from trsqp_torch._autodiff import dense_jacobian, either, rows
 from trsqp_torch._layout import Variables, as_tensor, ravel
+from trsqp_torch._mending import recordable
 
 
 class Function:
@@ -18,11 +22,18 @@ class Function:
 
     def __init__(self, name: str, function: Callable, args: tuple, variables: Variables) -> None:
         self.name = name
-        self._function, self._args, self._variables = function, args, variables
+        self._function, self._args, self._variables = function, recordable(args), variables
+        self.mending: Callable[[], AbstractContextManager] = contextlib.nullcontext
 
     def __call__(self, nest: Nest) -> Nest:
         """The values, as a nest of tensors."""
         return self._evaluate(nest)
+
+    def given(self, args: tuple) -> Self:
+        """With other arguments, of the same shapes."""
+        other = copy.copy(self)
+        other._args = args
+        return other
 
     def flat(self, nest: Nest) -> Tensor:
         return self._ravel(self(nest))
@@ -32,7 +43,8 @@ class Function:
         return ravel(tensors or [self._variables.start[:0]])
 
     def _evaluate(self, nest: Nest, *point: Nest) -> Nest:
-        values = self._function(nest, *point, *self._args)
+        with self.mending():
+            values = self._function(nest, *point, *self._args)
         if values is None:
             raise TypeError(f"{self.name} returns None; it must return its values")
         return map_leaves(self._checked, values)
@@ -104,7 +116,7 @@ class Pointwise(Function):
 
     def _as_points(self, points: Any) -> Tensor:
         if isinstance(points, Tensor):
-            return points
+            return recordable(points)
         like, is_real = self._variables.start, np.asarray(points).dtype.kind == "f"
         return as_tensor(points, like.dtype if is_real else None, like.device)
 
@@ -121,7 +133,7 @@ class Graph(NamedTuple):
         return ravel(self.blocks or [self.x.new_zeros(0)])
 
 
-class Model:
+class Functions:
     def __init__(self, statement: Statement, variables: Variables) -> None:
         self.variables = variables
         self.objective = Function("fun", statement.fun, statement.args, variables)

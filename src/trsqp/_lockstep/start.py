@@ -1,0 +1,100 @@
+"""The first state of each member."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+from trsqp._arrays import Array, clip, namespace
+from trsqp._lockstep.gauge import Units, objective_unit, row_weights
+from trsqp._lockstep.interior import Interior
+from trsqp._lockstep.members import Members
+from trsqp._lockstep.scales import variable_scales
+from trsqp._lockstep.state import RUNNING, Answer, Controls, Counts, Gauge, Point, State
+from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, placement
+from trsqp._models.interior import MARGIN
+from trsqp._options import Options
+from trsqp._problem.units import OFFSET
+from trsqp._rules import NORMAL_SHARE, choose
+from trsqp._status import Status
+
+FIRST_BARRIER = 0.1
+NEAR = 1e-3  # of a scale: a start this near a bound counts as on it
+
+
+class _Look(NamedTuple):
+    goes_on: Array
+    count: Array
+    x: Array  # where the next look is taken, or else the last was
+    f: Array
+    c: Array
+    gradient: Array
+    curvatures: Array  # of the objective
+    row_lengths: Array
+    scales: Array
+
+
+def start(members: Members, options: Options, interior: Interior, x0: Array) -> tuple[Units, State]:
+    xp, n = namespace(x0), x0.shape[1]
+    bounds, rows = interior.split(n)
+    given, zero, per_row = clip(x0, bounds.lower, bounds.upper), x0[:, 0] * 0, rows.lower
+    lower, upper, none = interior.lower, interior.upper, xp.zeros_like(zero, dtype=xp.int32)
+    has_room = xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
+    is_stated = is_finite(x0) & ~xp.any(xp.isnan(lower) | xp.isnan(upper), axis=1)
+    unknown = zero + math.nan, per_row * math.nan, x0 * math.nan
+    first = _Look(has_room & is_stated, none, given, *unknown, x0, per_row, xp.ones_like(x0))
+    look = members.repeat(partial(_look, options), (interior, given), first)
+
+    units = Units(look.scales, xp.where(abs(look.x) > OFFSET * look.scales, look.x, 0.0))
+    stiffness = max_norm(look.curvatures * look.scales * look.scales)
+    magnitudes, stiffness = units.magnitudes(look.x), choose(stiffness < math.inf, stiffness, 0.0)
+    gauge = Gauge(
+        magnitudes, stiffness, 0 * magnitudes, xp.zeros_like(look.c), look.f, look.f, zero
+    )
+    weights = row_weights(look.row_lengths, rows.excess(look.c), None)
+    w = xp.concat([look.x, rows.inside(look.c, MARGIN / weights)], axis=1)
+    barrier = FIRST_BARRIER * objective_unit(look.gradient, gauge)
+    radius = zero + math.sqrt(n)
+    if options.initial_radius is not None:
+        radius = options.initial_radius / xp.exp(xp.mean(xp.log(look.scales), axis=1))
+    is_defined = is_finite(look.gradient) & is_finite(look.row_lengths + look.c + look.f[:, None])
+    status = xp.where(is_defined & xp.isfinite(look.f), none + RUNNING, int(Status.NON_FINITE))
+    return units, State(
+        xp.where(has_room | ~is_stated, status, int(Status.INFEASIBLE)),
+        Point(w, look.f, look.c),
+        barrier[:, None, None] / interior.gaps(w),
+        weights,
+        Answer(
+            look.x,
+            look.f,
+            look.gradient,
+            look.c,
+            xp.zeros_like(look.c),
+            xp.zeros_like(x0),
+            *2 * unknown[:1],
+        ),
+        gauge,
+        Controls(radius, zero + NORMAL_SHARE, zero, barrier, zero),
+        Counts(none, look.count, look.count, none, none, none),
+    )
+
+
+def _look(options: Options, members: Members, fixed: tuple[Interior, Array], look: _Look) -> _Look:
+    """Finds the scales. A start on a bound is then moved inside by them, and has a second look."""
+    (interior, given), x = fixed, look.x
+    xp, (bounds, rows) = namespace(x), interior.split(x.shape[1])
+    f, c = members.values(x)
+    gradient, jacobian = members.derivatives(x)
+    curvatures = diagonal(members.hessian(x, xp.zeros_like(c)))
+    if options.x_scale is None:
+        slopes = xp.concat([gradient[:, None, :], jacobian], axis=1)
+        distances = xp.minimum(abs(c - rows.lower), abs(c - rows.upper))
+        heights = xp.concat([f[:, None], distances], axis=1)
+        widths = bounds.upper - bounds.lower
+        scales = variable_scales(members, given, widths, slopes, curvatures, heights)
+    else:
+        scales = xp.zeros_like(x) + xp.asarray(options.x_scale, **placement(x))
+    is_near = bounds.inside(x, NEAR * scales, NEAR) != x
+    goes_on = (look.count == 0) & xp.any(is_near, axis=1)
+    x = xp.where(is_near & goes_on[:, None], bounds.inside(x, MARGIN * scales), x)
+    lengths = norm(jacobian * scales[:, None, :])
+    return _Look(goes_on, look.count + 1, x, f, c, gradient, curvatures, lengths, scales)
