@@ -116,7 +116,7 @@ def test_observations_from_a_file_take_the_place_of_labels(tmp_path):
 
 
 def test_a_shape_is_judged_and_drawn_only_inside(tmp_path):
-    line = "train poisson-disc --depth 2 --width 10 --points 300 50 0 --max-iterations 100"
+    line = "train poisson-disc --depth 3 --width 12 --points 500 60 0 --max-iterations 60"
     assert command(line, tmp_path) == 0
     assert json.loads((tmp_path / "metrics.json").read_text())["relative_error"] < 3e-3
     with np.load(tmp_path / "solution.npz") as solution:

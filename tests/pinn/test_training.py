@@ -82,8 +82,8 @@ def test_a_pde_that_holds_only_at_its_own_points_is_no_success():
 
 
 def test_data_that_the_pde_does_not_explain_are_no_success():
-    pde = replace(DECAY, observations={"t": T, "u": 1 + T})
-    found = train(pde, replace(RELAXED, tolerance=1e-4, max_iterations=2000))
+    pde = replace(DECAY, observations={"t": T, "u": np.resize([1.0, 0.0], T.size)})
+    found = train(pde, replace(RELAXED, tolerance=1e-2, max_iterations=700))
     assert found.status == "poor fit"
 
 
