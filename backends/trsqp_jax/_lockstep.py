@@ -12,6 +12,7 @@ from trsqp_jax._batching import in_batches
 from trsqp_jax._host import aligned, on_host
 from trsqp_jax._members import Members
 from trsqp_jax._problem import Operands
+from trsqp_jax._reductions import with_whole_reductions
 from trsqp_jax._task import Task
 
 
@@ -19,7 +20,8 @@ def solve(task: Task, lockstep: Lockstep, operands: Operands) -> Fields:
     def batch(size: int, is_batched: tuple[Operands], given: tuple[Operands]) -> Fields:
         (axes,), (operands,) = is_batched, given
         members = Members(task.kernels.functions, operands.data, axes.data)
-        fields = lockstep.solve(members, _spread(size, operands.start, axes.start), operands.limits)
+        starts = _spread(size, operands.start, axes.start)
+        fields = with_whole_reductions(lambda: lockstep.solve(members, starts, operands.limits))
         if lockstep.is_alone:
             return fields
         is_left, shapes = lockstep.is_left(fields), jax.eval_shape(lambda: fields)
@@ -45,7 +47,10 @@ def sensitivity(
     def batch(size: int, is_batched: tuple, given: tuple) -> jax.Array:
         members = Members(task.kernels.functions, given[0].data, is_batched[0].data)
         fields, right_side = _spread(size, given[1:], is_batched[1:])
-        return lockstep.sensitivity(members, fields, given[0].limits, right_side)
+        limits = given[0].limits
+        return with_whole_reductions(
+            lambda: lockstep.sensitivity(members, fields, limits, right_side)
+        )
 
     shape = jax.ShapeDtypeStruct(right_side.shape, right_side.dtype)
     return in_batches(batch, shape, operands, fields, right_side)

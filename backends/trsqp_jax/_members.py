@@ -1,5 +1,7 @@
 """A batch of problems as the lockstep solver needs it."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 from trsqp.adapter import Nest
 from trsqp_jax._functions import Functions
 from trsqp_jax._kernels import dense_derivatives, dense_hessian, values
+from trsqp_jax._layout import ravel
 from trsqp_jax._tracing import Data
 
 CPU_LANES = 32
@@ -53,31 +56,37 @@ class Members:
                 carried,
             )
 
-        def advance(loop: tuple[jax.Array, jax.Array, Any]) -> tuple[jax.Array, jax.Array, Any]:
-            lanes, waiting, carried = loop
+        packed, unpack = _packed(fixed, self.functions.dtype)
+        table, state_of = _packed(carried, self.functions.dtype)
+
+        def advance(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            lanes, waiting, table = loop
 
             def taken(array: jax.Array) -> jax.Array:
                 return array.at[lanes].get(mode="clip")
 
             pairs = zip(self.data, self.is_batched, strict=True)
             data = [taken(array) if is_batched else array for array, is_batched in pairs]
-            last = jax.lax.optimization_barrier(jax.tree.map(taken, carried))
-            new = step(replace(self, data=data), jax.tree.map(taken, fixed), last)
+            # Fused into their readers, the rows would keep the table from being updated in place.
+            rows, given = jax.lax.optimization_barrier((taken(table), taken(packed)))
+            last = state_of(rows)
+            new = step(replace(self, data=data), unpack(given), last)
             places = jnp.where(last.goes_on, lanes, size)
-            carried = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), carried, new)
+            table = table.at[places].set(_packed(new, table.dtype)[0], mode="drop")
             is_free = ~(last.goes_on & new.goes_on)
             turns = jnp.cumsum(is_free, dtype=lanes.dtype)
-            return jnp.where(is_free, waiting + turns - 1, lanes), waiting + turns[-1], carried
+            return jnp.where(is_free, waiting + turns - 1, lanes), waiting + turns[-1], table
 
-        first = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), carried
-        return jax.lax.while_loop(lambda loop: (loop[0] < size).any(), advance, first)[2]
+        first = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), table
+        return state_of(jax.lax.while_loop(lambda loop: (loop[0] < size).any(), advance, first)[2])
 
     @property
     def _width(self) -> int:
         """On a CPU few lanes fit in the cache, and cost little while the last members finish."""
+        entries = (self.functions.n + self.functions.m) ** 2
         if jax.default_backend() == "cpu":
             return CPU_LANES
-        return max(CPU_LANES, ACCELERATOR_ENTRIES // (self.functions.n + self.functions.m) ** 2)
+        return max(CPU_LANES, ACCELERATOR_ENTRIES // entries)
 
     def _each(self, kernel: Callable, *vectors: jax.Array) -> Any:
         axes = [0 if is_batched else None for is_batched in self.is_batched]
@@ -87,3 +96,16 @@ class Members:
 
 def _select(mask: jax.Array, yes: Nest, no: Nest) -> Nest:
     return jax.tree.map(lambda a, b: jnp.where(mask[(..., *[None] * (a.ndim - 1))], a, b), yes, no)
+
+
+def _packed(nest: Nest, dtype: Any) -> tuple[jax.Array, Callable[[jax.Array], Nest]]:
+    """A row for each member, and the way back from any rows. One array compiles one gather."""
+    leaves, structure = jax.tree.flatten(nest)
+    ends = list(itertools.accumulate(math.prod(leaf.shape[1:]) for leaf in leaves))
+
+    def unpack(rows: jax.Array) -> Nest:
+        pairs = zip(jnp.split(rows, ends[:-1], axis=1), leaves, strict=True)
+        parts = [part.reshape(len(rows), *a.shape[1:]).astype(a.dtype) for part, a in pairs]
+        return jax.tree.unflatten(structure, parts)
+
+    return ravel([leaf.astype(dtype) for leaf in leaves], dtype, leaves[0].shape[:1]), unpack

@@ -72,11 +72,18 @@ class Linearisation:
         # What cannot move has no curvature, and gets some so that the matrix can be factorised.
         diagonal = choose(stretch > 0, stretch * (stretch * self._stiffness), size[:, None])
         curvature = Curvature(plus_diagonal(block, diagonal[:, :n]), diagonal[:, n:], size)
-        fraction = larger(1 - barrier / self.unit, BOUNDARY_FRACTION)
+        fraction = larger(1 - (barrier / self.unit) ** 0.5, BOUNDARY_FRACTION)
         room = fraction[:, None, None] * self.gaps / stretch[:, None, :]
         gradient = self._gradient_with(barrier[:, None, None] / self.gaps)
         box = -room[:, 0, :], room[:, 1, :]
         return Model(self.rows, curvature, gradient, self.residual, self._multipliers, box)
+
+    def barrier_error(self, barrier: Array, p: Array) -> Array:
+        """By how much the barrier terms rise more than their quadratic model says."""
+        xp, change = namespace(p), self.stretch * p
+        parts = xp.stack([change, -change], axis=1) / self.gaps
+        exact = barrier[:, None] * xp.sum(parts - xp.log1p(parts), axis=1)
+        return xp.sum(exact - change * change * self._stiffness / 2, axis=1)
 
     def moved_duals(self, barrier: Array, aim: Array, w: Array) -> Array:
         """A Newton step on dual · gap = μ, for the step to w. `aim` tells how hard limits push."""

@@ -39,7 +39,7 @@ def advance(
     flat = (1e-3 if is_single(point.w) else 1e-6) * model.curvature.size
     allowed = choose(passes, choose(here.gauge.travelled < UNMOVED, -1e-3 * flat, flat), 0.0)
     newton = Newton.of(members, model.rows, model.curvature, allowed, controls.shift)
-    is_minimum = passes & (newton.shift <= allowed)
+    is_minimum = passes & newton.is_convex
     is_propped = is_minimum & verdict.is_propped & xp.any(interior.is_limited, axis=(1, 2))
     has_run_off = ~(max_norm(here.gauge.magnitudes / units.scales) < 10 / eps)
     is_lost = has_run_off | is_propped | ~(model.curvature.size + verdict.error < math.inf)
@@ -59,6 +59,9 @@ def advance(
 
     duals = select(is_slight, barrier[:, None, None] / here.gaps, state.duals)
     duals = select(accepted, here.moved_duals(barrier, step.aim, tried.point.w), duals)
+    # The box keeps the barrier terms in hand, so their error is no reason to shrink the region.
+    excused = tried.reduction + larger(here.barrier_error(barrier, step.p), 0.0)
+    ratio = choose(accepted, rules.ratio_of(excused, predicted, noise), ratio)
     radius = rules.next_radius(controls.radius, length, ratio)
     is_undefined = is_wanted & (tried.reduction == -math.inf)
     is_free = (step.progress >= signs.BLOCKED * violation) | (verdict.infeasibility <= 1)
@@ -77,7 +80,7 @@ def advance(
             rules.next_normal_share(controls.normal_share, is_undefined),
             choose(accepted, penalty, controls.penalty),
             barrier,
-            choose(newton.shift > 0, newton.shift, controls.shift),
+            choose(newton.is_convex, controls.shift, newton.shift),
         ),
         Counts(
             xp.where(status == RUNNING, counts.nit + 1, counts.nit),

@@ -28,6 +28,7 @@ class _Trial(NamedTuple):
 class Newton(NamedTuple):
     factor: Array
     shift: Array
+    is_convex: Array  # the least shift was enough
     pull: Array  # ρ d
     pivots: Array  # the slacks' diagonal of M
 
@@ -46,7 +47,8 @@ class Newton(NamedTuple):
         factor, is_definite = members.cholesky(plus_diagonal(matrix, round_off + least[:, None]))
         first = _Trial(~is_definite, factor, least, larger(following, eps**0.5 * size))
         found = members.repeat(_shifted, (matrix, round_off, size), first)
-        return cls(found.factor, found.shift, rho * rows.slack, xp.where(pivots > 0, pivots, 1.0))
+        pivots = xp.where(pivots > 0, pivots, 1.0)
+        return cls(found.factor, found.shift, is_definite, rho * rows.slack, pivots)
 
     def solve(self, members: Members, rows: Rows, load: Array) -> Array:
         """M⁻¹ load on the null space, for a load in it."""

@@ -1,15 +1,23 @@
 """The size of each variable, from all that the start reveals."""
 
 import math
+from typing import NamedTuple
 
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.vectors import dot, plus_diagonal, times, transposed_times
+from trsqp._lockstep.vectors import dot, placement, plus_diagonal, times, transposed_times
 from trsqp._rules import larger, smaller
 
 FITS = 3
 SCATTER = 3  # in powers of two: a witness further off than this counts for less
 NO_BOUND = 1e15  # people write 1e20 for "none"
+
+
+class _Fit(NamedTuple):
+    goes_on: Array
+    count: Array
+    scale: Array
+    weights: tuple[Array, ...]  # of the witnesses
 
 
 def variable_scales(
@@ -25,39 +33,45 @@ def variable_scales(
     xp = namespace(x)
     widths = xp.where(widths < NO_BOUND, widths, 0.0)
     witnesses = [_logarithm(a) for a in (x, widths, slopes, curvatures, heights)]
-    (start, box, slope, curvature, height), known = zip(*witnesses, strict=True)
-    is_objective = xp.cumulative_sum(xp.ones_like(heights), axis=-1) == 1
-    weights = known
-    for _ in range(FITS):
-        # Unknowns: the logarithms of the scales, and those of the functions' sizes.
-        w_start, w_box, w_slope, w_curvature, w_height = weights
-        coupling = w_slope + xp.where(is_objective[..., None], 2 * w_curvature[:, None, :], 0.0)
-        own = xp.sum(w_slope, axis=-1) + w_height + 1e-6
-        own += xp.where(is_objective, xp.sum(w_curvature, axis=-1)[:, None], 0.0)
-        load = dot(w_slope, slope) + w_height * height
-        load += xp.where(is_objective, dot(w_curvature, curvature)[:, None], 0.0)
-        stiffness = w_start + w_box + xp.sum(w_slope, axis=1) + 4 * w_curvature
-        force = w_start * start + w_box * box - xp.sum(w_slope * slope, axis=1)
-        force += transposed_times(coupling, load / own) - 2 * w_curvature * curvature
-        # What nothing pins down stays at 1.
-        stiffness = stiffness * (1 + 10 * epsilon(x)) + 1e-4
-        matrix = plus_diagonal(-(coupling.mT @ (coupling / own[..., None])), stiffness)
-        scale = members.solve(members.cholesky(matrix)[0], force)
-        size = (load + times(coupling, scale)) / own
-        misfits = (
-            start - scale,
-            box - scale,
-            slope + scale[:, None, :] - size[..., None],
-            curvature + 2 * scale - size[:, :1],
-            height - size,
-        )
-        weights = tuple(k / (1 + (m / SCATTER) ** 2) for k, m in zip(known, misfits, strict=True))
+    logarithms, known = zip(*witnesses, strict=True)
+    count = xp.zeros_like(x[:, 0])
+    first = _Fit(count == 0, count, xp.zeros_like(x), known)
+    scale = members.repeat(_refit, (logarithms, known), first).scale
     # The fit evens out the objective's slopes. Beside a steep one, that must not take a variable
     # far past the point where its own slope turns, unless a row needs it there.
     turn = larger(abs(x), abs(slopes[:, 0, :] / curvatures))
     is_in_a_row = xp.any(slopes[:, 1:, :] != 0, axis=1)
     scale = xp.where((turn > 0) & ~is_in_a_row, smaller(scale, xp.log2(turn) + SCATTER), scale)
     return 2.0 ** xp.round(xp.where(xp.isfinite(scale), scale, 0.0))
+
+
+def _refit(members: Members, fixed: tuple[tuple, tuple], last: _Fit) -> _Fit:
+    """The unknowns are the logarithms of the scales, and those of the functions' sizes."""
+    (start, box, slope, curvature, height), known = fixed
+    w_start, w_box, w_slope, w_curvature, w_height = last.weights
+    xp = namespace(start)
+    is_objective = xp.arange(height.shape[1], **placement(start)) == 0
+    coupling = w_slope + xp.where(is_objective[:, None], 2 * w_curvature[:, None, :], 0.0)
+    own = xp.sum(w_slope, axis=-1) + w_height + 1e-6
+    own = own + xp.where(is_objective, xp.sum(w_curvature, axis=-1)[:, None], 0.0)
+    load = dot(w_slope, slope) + w_height * height
+    load = load + xp.where(is_objective, dot(w_curvature, curvature)[:, None], 0.0)
+    stiffness = w_start + w_box + xp.sum(w_slope, axis=1) + 4 * w_curvature
+    force = w_start * start + w_box * box - xp.sum(w_slope * slope, axis=1)
+    force = force + transposed_times(coupling, load / own) - 2 * w_curvature * curvature
+    stiffness = stiffness * (1 + 10 * epsilon(start)) + 1e-4  # what nothing pins down stays at 1
+    matrix = plus_diagonal(-(coupling.mT @ (coupling / own[..., None])), stiffness)
+    scale = members.solve(members.cholesky(matrix)[0], force)
+    size = (load + times(coupling, scale)) / own
+    misfits = (
+        start - scale,
+        box - scale,
+        slope + scale[:, None, :] - size[..., None],
+        curvature + 2 * scale - size[:, :1],
+        height - size,
+    )
+    weights = tuple(k / (1 + (m / SCATTER) ** 2) for k, m in zip(known, misfits, strict=True))
+    return _Fit(last.count + 1 < FITS, last.count + 1, scale, weights)
 
 
 def _logarithm(values: Array) -> tuple[Array, Array]:

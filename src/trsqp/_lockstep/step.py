@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.model import Model, Rows
+from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.newton import Newton
 from trsqp._lockstep.state import Controls
 from trsqp._lockstep.vectors import dot, max_norm, norm, placement, quotient, select
@@ -13,7 +13,7 @@ from trsqp._rules import choose, larger, smaller
 
 NORMAL_BOX_SHARE = 0.9  # as with the radius, the normal step leaves room for the tangential one
 BACKTRACKS = (1.0, 0.5, 0.2)
-SHORT = 1e-2  # a shifted step of fewer radii has missed the negative curvature
+SHORT = 1e-3  # a shifted step of fewer radii has missed the negative curvature
 INVERSE_ITERATIONS = 8
 
 
@@ -69,10 +69,10 @@ def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius
     gradient = model.gradient + rows.transposed_times(model.multipliers) + curvature.times(v)
     slope = rows.project(members, gradient)
     direction = newton.solve(members, rows, -slope)
-    is_missed = (newton.shift > 0) & (norm(direction) < SHORT * radius)
-    search = _Search(is_missed, _arbitrary(v), 0 * radius)
-    bent = members.repeat(_towards_least_curvature, (rows, newton), search).direction
-    is_bent = is_missed & (dot(bent, curvature.times(bent)) < 0)
+    is_missed = ~newton.is_convex & (norm(direction) < SHORT * smaller(radius, 1.0))
+    search = _Search(is_missed, _arbitrary(v), 0 * radius, 0 * radius)
+    _, bent, bend, _ = members.repeat(_towards_least_curvature, (rows, curvature, newton), search)
+    is_bent = bend < 0
     direction = select(is_bent, select(dot(bent, slope) > 0, -bent, bent), direction)
 
     def line_minimum(direction: Array, reach: Array) -> tuple[Array, Array]:
@@ -91,18 +91,19 @@ def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius
 class _Search(NamedTuple):
     goes_on: Array
     direction: Array
+    bend: Array  # the curvature along it
     count: Array
 
 
 def _towards_least_curvature(
-    members: Members, fixed: tuple[Rows, Newton], search: _Search
+    members: Members, fixed: tuple[Rows, Curvature, Newton], search: _Search
 ) -> _Search:
     """A step of inverse iteration. It leaves a saddle, at which the slope shows no way down."""
-    rows, newton = fixed
+    rows, curvature, newton = fixed
     direction = newton.solve(members, rows, rows.project(members, search.direction))
     direction = direction / norm(direction)[:, None]
-    count = search.count + 1
-    return _Search(count < INVERSE_ITERATIONS, direction, count)
+    bend, count = dot(direction, curvature.times(direction)), search.count + 1
+    return _Search((bend >= 0) & (count < INVERSE_ITERATIONS), direction, bend, count)
 
 
 def _arbitrary(like: Array) -> Array:

@@ -72,7 +72,9 @@ class Lockstep:
         interior = Interior.of(*self._sides(limits, x0))
         units, state = start(members, self.options, interior, x0)
         state = members.repeat(partial(advance, self.options), (interior, units), state)
-        counts, answer = state.counts, landed(members, self.options, interior, state)
+        counts, answer = state.counts, state.answer
+        if limits.bounds is not None:
+            answer = landed(members, self.options, interior, state)
         return answer._asdict() | {
             "status": state.status,
             "nit": counts.nit,
