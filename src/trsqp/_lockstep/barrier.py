@@ -68,7 +68,7 @@ class Linearisation:
     def model(self, barrier: Array) -> Model:
         n, stretch = self.hessian.shape[1], self.stretch
         block = stretch[:, :n, None] * self.hessian * stretch[:, None, :n]
-        size = larger(max_norm(max_norm(block)), self.unit)
+        size = larger(max_norm(namespace(block).reshape(block, (-1, n * n))), self.unit)
         # What cannot move has no curvature, and gets some so that the matrix can be factorised.
         diagonal = choose(stretch > 0, stretch * (stretch * self._stiffness), size[:, None])
         curvature = Curvature(plus_diagonal(block, diagonal[:, :n]), diagonal[:, n:], size)
