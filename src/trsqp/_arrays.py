@@ -13,10 +13,16 @@ Array: TypeAlias = Any  # a NumPy, JAX or PyTorch array, or any other that follo
 
 PIECE = 8192  # OpenBLAS takes a dot product of up to 10,000 entries on one thread
 
+_namespaces: dict[type, Any] = {}
+
 
 def namespace(array: Array) -> Any:
     # NumPy 2 follows the standard itself, and the wrappers cost as much as a small operation.
-    return np if isinstance(array, np.ndarray) else array_namespace(array)
+    if isinstance(array, np.ndarray):
+        return np
+    if (kind := type(array)) not in _namespaces:  # so does the search for one
+        _namespaces[kind] = array_namespace(array)
+    return _namespaces[kind]
 
 
 def convert(values: Any, like: Array) -> Array:
@@ -56,9 +62,11 @@ def placed(values: Array, positions: np.ndarray, base: Array) -> Array:
 
 
 def _single_device(array: Array) -> Any:
-    """A JAX sharding fits one shape only, so new arrays are left for JAX to place."""
+    """A JAX sharding that splits an axis fits one shape only, so JAX then places new arrays."""
     place = device(array)
-    return None if hasattr(place, "device_set") else place
+    if not hasattr(place, "device_set"):
+        return place
+    return place.update(spec=()) if place.is_fully_replicated and hasattr(place, "spec") else None
 
 
 def to_host(array: Array) -> np.ndarray:

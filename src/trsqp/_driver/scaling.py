@@ -1,8 +1,10 @@
 """Choose the units of a solve, and revise them when the variables outgrow them."""
 
+import math
+
 import numpy as np
 
-from trsqp._arrays import Array, convert, epsilon, to_host
+from trsqp._arrays import Array, clip, convert, epsilon, to_host
 from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
@@ -26,12 +28,11 @@ def first_units(evaluator: Evaluator, options: Options, x: Array) -> tuple[Units
         return Units.near(np.full(n, given), x), 0.0
     if not is_automatic(options):
         return Units.trivial(x), 0.0
-    start, lower, upper = (
-        to_host(v).astype(float) for v in (x, evaluator.bounds.lower, evaluator.bounds.upper)
-    )
+    box = evaluator.bounds
     if n > MANY_VARIABLES:
-        scale = shared_scales(abs(np.clip(start, lower, upper)), upper - lower)
+        scale = shared_scales(abs(clip(x, box.lower, box.upper)), box.upper - box.lower)
         return Units.near(scale, x).without_offsets(), 0.0
+    start, lower, upper = (to_host(v).astype(float) for v in (x, box.lower, box.upper))
     if evaluator.has_derivatives and is_ordinary(np.minimum(abs(start), upper - lower)).all():
         return Units.trivial(x), 0.0
 
@@ -55,7 +56,7 @@ def first_units(evaluator: Evaluator, options: Options, x: Array) -> tuple[Units
 
 def revised_units(point: Point, growth: Array) -> Units:
     units = point.units
-    x, sizes = point.x * units.scale, to_host(units.scale * growth).astype(float)
-    if sizes.size > MANY_VARIABLES:
-        return Units.near(shared_scales(sizes, np.full(sizes.size, np.inf)), x).without_offsets()
+    x, sizes = point.x * units.scale, units.scale * growth
+    if x.shape[0] > MANY_VARIABLES:
+        return Units.near(shared_scales(sizes, sizes + math.inf), x).without_offsets()
     return Units.near(sizes, x)

@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
-from trsqp._arrays import Array, at_least, convert, full, is_single, to_host
+from trsqp._arrays import Array, at_least, convert, full, is_single, namespace, to_host
 from trsqp._cached import cached_property
 
 OFFSET = 32.0  # a variable this many scales from zero is measured from where it is
@@ -23,17 +21,20 @@ class Units:
         return cls(full(like.shape[0], 1.0, like), full(like.shape[0], 0.0, like), True)
 
     @classmethod
-    def near(cls, wanted: np.ndarray, x: Array) -> Self:
+    def near(cls, wanted: Array, x: Array) -> Self:
         """With about the `wanted` scales, for a problem whose variables are now x."""
         limit = 40 if is_single(x) else 300  # so that squares of scales stay finite
-        scale = np.exp2(np.clip(np.round(np.log2(wanted)), -limit, limit))
-        u = to_host(x) / scale
-        origin = np.where(abs(u) > OFFSET, u, 0.0)
-        return cls(convert(scale, x), convert(origin, x), bool((scale == 1).all()))
+        xp = namespace(x)
+        scale = 2.0 ** xp.clip(xp.round(xp.log2(convert(wanted, x))), -limit, limit)
+        u = x / scale
+        return cls(scale, xp.where(abs(u) > OFFSET, u, 0.0), bool(xp.all(scale == 1)))
 
     def like(self, x: Array) -> Self:
         """In the library, dtype and device of x."""
-        scale, origin = (convert(to_host(v), x) for v in (self.scale, self.origin))
+        is_foreign = type(self.scale) is not type(x)
+        scale, origin = (
+            convert(to_host(v) if is_foreign else v, x) for v in (self.scale, self.origin)
+        )
         return type(self)(scale, origin, self.is_trivial)
 
     def without_offsets(self) -> Self:
@@ -46,4 +47,5 @@ class Units:
     @cached_property
     def length(self) -> float:
         """The typical scale, by which a radius or a step is reported in the user's units."""
-        return 1.0 if self.is_trivial else math.exp2(round(np.log2(to_host(self.scale)).mean()))
+        xp = namespace(self.scale)
+        return 1.0 if self.is_trivial else math.exp2(round(float(xp.mean(xp.log2(self.scale)))))
