@@ -13,7 +13,7 @@ from trsqp_pinn import (
     Settings,
     train,
 )
-from trsqp_pinn._statement.sampling import collocation, shifted
+from trsqp_pinn._statement.sampling import collocation, graded, shifted
 
 SQUARE = Polygon([(0, 0), (0, 2), (2, 2), (2, 0)], name=["left", "top", "right", None])
 PLATE = (SQUARE | Disc((2, 1), 0.5, name="ear")) - Disc((1, 1), 0.25, name="hole")
@@ -45,6 +45,23 @@ def test_the_whole_boundary_obeys_the_divergence_theorem():
     edge = sites(PLATE, Dirichlet("boundary"))[1]
     length, area = 7 + np.pi, 4 + np.pi / 16
     assert length * np.vecdot(edge[:, :2], edge[:, 2:]).mean() == pytest.approx(2 * area, rel=0.02)
+
+
+def test_points_crowd_towards_inner_corners_alone():
+    def crowd(domain, place):
+        pde = PDE(domain=domain, equation=lambda p: p.u)
+        return graded(pde, place, 400, shifted(np.random.default_rng(0)))
+
+    notched = (SQUARE - Polygon([(1, 1), (3, 1), (3, 3), (1, 3)], name="notch")).over(t=(5, 6))
+    for place in (None, "notch", "boundary"):
+        x, y, t, *normals = crowd(notched, place).T
+        distance = np.hypot(x - 1, y - 1)
+        assert distance.max() < 0.15 and np.median(distance) == pytest.approx(0.02, rel=0.1)
+        assert notched.contains(x=x, y=y, t=t).all()
+        if place:
+            np.testing.assert_allclose(normals[:2], [y > 1, x > 1], atol=1e-12)
+    assert crowd(notched, "left") is crowd(notched, "t") is None
+    assert crowd(SQUARE - Disc((1, 1), 0.5), None) is None
 
 
 def test_heat_in_a_disc_over_time():

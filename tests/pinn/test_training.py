@@ -7,7 +7,8 @@ import pytest
 
 from trsqp_pinn import PDE, Dirichlet, Initial, Settings, equations, train
 from trsqp_pinn._network.errors import error_gauge
-from trsqp_pinn._training import collocation, monitor, stopping
+from trsqp_pinn._training import collocation, monitor, stopping, weights
+from trsqp_pinn._training.progress import Progress, stored_identity
 
 T = np.linspace(0, 1, 20)
 DECAY = PDE(
@@ -66,6 +67,26 @@ def test_the_physics_removes_the_noise_of_few_labels():
     found = train(pde, replace(SMALL, labels=30, noise=0.05))
     assert error_gauge(pde)(found.model) < 2e-4
     assert found.history[-1].misfit == pytest.approx(0.05 / 3**0.5, rel=0.3)
+
+
+def test_many_observations_are_taken_in_batches():
+    rng = np.random.default_rng(0)
+    t = rng.random(50_000)
+    pde = replace(
+        DECAY, conditions=[], observations={"t": t, "u": np.exp(-t) + rng.normal(0, 0.05, t.size)}
+    )
+    assert error_gauge(pde)(train(pde, RELAXED).model) < 3e-3
+
+
+def test_too_few_points_are_doubled(tmp_path):
+    pde = equations.transport(2)
+    found = train(pde, replace(SMALL, points=(12, 3, 3), max_iterations=300), checkpoint=tmp_path)
+    assert Progress.load(tmp_path / "progress.npz", stored_identity(tmp_path)).doublings > 0
+    assert error_gauge(pde)(found.model) < 1e-3
+
+
+def test_only_outliers_lose_weight_and_never_all_of_it():
+    assert weights.leniency(np.array([[1, 1, 1, 2, 12, 1e9]])).tolist() == [[1, 1, 1, 1, 4, 30]]
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e6])

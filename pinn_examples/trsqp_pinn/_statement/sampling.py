@@ -55,12 +55,17 @@ def shifted(rng: np.random.Generator) -> Streams:
     return stream
 
 
+def numbers(pde: PDE, counts: Sequence[int]) -> list[int]:
+    """Of the sites for the equation, then for each condition."""
+    inside, boundary, initial = counts
+    return [inside, *(initial if isinstance(c, Initial) else boundary for c in pde.conditions)]
+
+
 def collocation(pde: PDE, counts: Sequence[int], streams: Streams) -> list[np.ndarray]:
     """Sites for the equation, then for each condition. They are quasi-random, to leave no gaps."""
-    inside, boundary, initial = counts
+    inside, *others = numbers(pde, counts)
     sites = [interior(pde, inside, streams)]
-    for condition in pde.conditions:
-        count = initial if isinstance(condition, Initial) else boundary
+    for condition, count in zip(pde.conditions, others, strict=True):
         draw = _on_faces if condition.axis in pde.domain else _on_part
         sites.append(draw(pde, condition, count, streams))
     return sites

@@ -51,6 +51,10 @@ class Collocation:
         self.fields = Residuals(fields_of, pde, backend, first_layer, axes)
         self._buffer = np.empty((0, 0))
 
+    def rows(self, counts: Sequence[int]) -> int:
+        numbers = sampling.numbers(self._pde, counts)
+        return sum(r.size * number for r, number in zip(self._residuals, numbers, strict=True))
+
     def largest_residual(
         self, variables: Variables, counts: Sequence[int], rng: np.random.Generator
     ) -> float:
@@ -69,7 +73,7 @@ class Collocation:
         """The Jacobian is good until the next draw, which fills the same memory."""
         stream = sampling.shifted(rng)
         used = self._candidates(counts, stream)
-        shape = (sum(r.size * len(sites) // CANDIDATES for r, sites in used), variables.size)
+        shape = (self.rows(counts), variables.size)
         if self._buffer.shape != shape:
             self._buffer = np.empty(shape)
         probes = sampling.interior(self._pde, PROBES, stream)

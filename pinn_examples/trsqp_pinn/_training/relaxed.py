@@ -15,6 +15,7 @@ from trsqp_pinn._settings import Settings, point_counts
 from trsqp_pinn._statement.sampling import Labels
 from trsqp_pinn._training import stopping
 from trsqp_pinn._training.collocation import Collocation, Constraints
+from trsqp_pinn._training.data import Data
 from trsqp_pinn._training.monitor import Monitor
 
 FIRST_DAMPING = 1e-2
@@ -22,6 +23,7 @@ PATIENCE = 300  # iterations for which data that are not yet explained keep thei
 FASTEST_FALL = 0.9  # of the data's weight, in one iteration
 MOST_DOUBLINGS = 3  # of the points
 LARGEST_JACOBIAN = 2**25  # entries, beyond which the points do not double
+MOST_LABELS = 4000  # in one step; this doubles with the points
 OVERFITTED = 2.0  # times better on its own points than on the next ones
 CLOSING_STEPS, CLOSING_DAMPING = 4, 300.0
 
@@ -39,8 +41,13 @@ class Relaxed:
         """`rng` gives each step its own stream, so that a resumed run takes the same steps."""
         self._rng = rng
         self._settings, self._formulation, self._collocation = settings, formulation, collocation
-        self._labels, self._monitor, self._progress = labels, monitor, monitor.progress
-        self._observed = np.isfinite(labels.values.T)
+        self._monitor, self._progress = monitor, monitor.progress
+        self._data = Data(labels, collocation.fields, formulation.variables)
+        self._counts = point_counts(settings, bool(self._data.size))
+        entries = max(1, collocation.rows(self._counts)) * formulation.x0.size
+        self._most_doublings = int(
+            np.clip(math.log2(LARGEST_JACOBIAN / entries), 0, MOST_DOUBLINGS)
+        )
         self._mean_tolerance = stopping.MEAN_TO_LARGEST * settings.tolerance
         # An unknown coefficient moves in proportion to its first guess.
         guesses = abs(formulation.variables(formulation.x0).unknowns)
@@ -53,8 +60,8 @@ class Relaxed:
         durations: deque[float] = deque(maxlen=stopping.STEPS_PER_LOOK)
         while True:
             began = progress.seconds
-            constraints = self._draw(2**progress.doublings, progress.iterations)
-            violation, misfit = _rms(constraints.values), _rms(self._misfits(progress.x))
+            constraints, data = self._draw(progress.doublings, progress.iterations)
+            violation, misfit = _rms(constraints.values), _rms(data.misfits(progress.x))
             if not math.isfinite(violation):
                 return "non finite"
             progress.violation, progress.misfit = constraints.largest, misfit
@@ -62,15 +69,16 @@ class Relaxed:
             holds = largest <= self._settings.tolerance and passes_test()
             if status := self._verdict(holds) or monitor.reason_to_stop():
                 return status
-            if self._observed.size:
+            if self._data.size:
                 self._weigh_data(violation, misfit)
-            found = self._step(constraints, progress.damping or FIRST_DAMPING)
+            found = self._step(constraints, data, progress.damping or FIRST_DAMPING)
             if found.status is trsqp.Status.NON_FINITE:
                 return "non finite"
-            self._take_note(violation, misfit, found, constraints.jacobian.size)
+            self._take_note(violation, misfit, found)
             monitor.after_step(found.x, misfit, constraints.largest)
             durations.append(progress.seconds - began)
-            monitor.reserve = (CLOSING_STEPS + 1) * self._closing_multiple() * min(durations)
+            longer = 2 ** (self._closing_doublings() - progress.doublings)
+            monitor.reserve = (CLOSING_STEPS + 1) * longer * min(durations)
 
     def close(self) -> None:
         """A few short steps on many points. Long steps on few points are the fastest way down,
@@ -79,28 +87,31 @@ class Relaxed:
         if progress.damping is None:
             return
         for step in range(CLOSING_STEPS):
-            multiple = self._closing_multiple() * 2**progress.doublings
-            constraints = self._draw(multiple, progress.iterations, step + 1)
-            progress.x = self._step(constraints, CLOSING_DAMPING * progress.damping).x
-        progress.violation, progress.misfit = constraints.largest, _rms(self._misfits(progress.x))
+            constraints, data = self._draw(self._closing_doublings(), progress.iterations, step + 1)
+            progress.x = self._step(constraints, data, CLOSING_DAMPING * progress.damping).x
+        progress.violation, progress.misfit = (
+            constraints.largest,
+            _rms(self._data.misfits(progress.x)),
+        )
 
-    def _closing_multiple(self) -> int:
-        return 2 ** max(0, min(2, MOST_DOUBLINGS - self._progress.doublings))
+    def _closing_doublings(self) -> int:
+        return min(self._progress.doublings + 2, self._most_doublings)
 
-    def _draw(self, multiple: int, *stream: int) -> Constraints:
-        counts = point_counts(self._settings, bool(self._observed.size))
-        return self._collocation.draw(
+    def _draw(self, doublings: int, *stream: int) -> tuple[Constraints, Data]:
+        rng, multiple = self._rng(*stream), 2**doublings
+        constraints = self._collocation.draw(
             self._formulation.variables(self._progress.x),
-            [multiple * count for count in counts],
-            self._rng(*stream),
+            [multiple * count for count in self._counts],
+            rng,
             lenient=self._progress.lenient,
         )
+        return constraints, self._data.at_most(multiple * MOST_LABELS, rng)
 
     def _verdict(self, holds: bool) -> str:
         """An ending that the fresh points justify, if any."""
         settings, progress = self._settings, self._progress
         is_level = settings.early_stop and stopping.violation_is_level(progress.looks)
-        if not self._observed.size:
+        if not self._data.size:
             return "success" if holds else "levelled off" if is_level else ""
         if not (holds or is_level):
             return ""
@@ -111,7 +122,7 @@ class Relaxed:
         return "success" if holds else "levelled off"
 
     def _data_are_explained(self) -> bool:
-        bar = max(stopping.EXPLAINED * self._labels.spread, self._settings.tolerance)
+        bar = max(stopping.EXPLAINED * self._data.labels.spread, self._settings.tolerance)
         return self._progress.misfit <= bar
 
     def _weigh_data(self, violation: float, misfit: float) -> None:
@@ -128,7 +139,7 @@ class Relaxed:
         else:
             progress.trust = min(1.0, progress.trust / FASTEST_FALL)
 
-    def _step(self, constraints: Constraints, damping: float) -> trsqp.Fit:
+    def _step(self, constraints: Constraints, data: Data, damping: float) -> trsqp.Fit:
         progress, variables = self._progress, self._formulation.variables
 
         def values(x: np.ndarray) -> np.ndarray:
@@ -136,13 +147,13 @@ class Relaxed:
             return constraints.values if is_start else constraints.at(variables(x))
 
         problem = trsqp.LeastSquares(
-            self._misfits,
-            self._misfit_jacobian,
+            data.misfits,
+            data.jacobian,
             constraints=values,
             jacobian=lambda x: constraints.jacobian,  # one iteration asks only at its start
         )
         # At full trust, few labels count for as much as all the constraints together.
-        outnumbered = max(1.0, constraints.values.size / max(1, self._observed.sum()))
+        outnumbered = max(1.0, constraints.values.size / max(1, data.size))
         return trsqp.fit(
             problem,
             progress.x,
@@ -154,7 +165,7 @@ class Relaxed:
             damping=damping,
         )
 
-    def _take_note(self, violation: float, misfit: float, found: trsqp.Fit, entries: int) -> None:
+    def _take_note(self, violation: float, misfit: float, found: trsqp.Fit) -> None:
         progress = self._progress
         progress.damping = found.damping
         progress.recent.append([violation, found.violation, misfit])
@@ -166,23 +177,10 @@ class Relaxed:
         progress.misfits.append(typical_misfit)
         if not stopping.is_slow(progress.looks[progress.changed :]):
             return
-        has_room = progress.doublings < MOST_DOUBLINGS and 2 * entries <= LARGEST_JACOBIAN
         if not progress.lenient and stopping.is_under_way(progress.looks):
             progress.lenient, progress.changed = True, len(progress.looks)
-        elif has_room and fresh > OVERFITTED * trained:
+        elif progress.doublings < self._most_doublings and fresh > OVERFITTED * trained:
             progress.doublings, progress.changed = progress.doublings + 1, len(progress.looks)
-
-    def _misfits(self, x: np.ndarray) -> np.ndarray:
-        if not self._observed.size:
-            return np.empty(0)
-        found = self._collocation.fields.values(self._formulation.variables(x), self._labels.points)
-        return (found - self._labels.values.T)[self._observed]
-
-    def _misfit_jacobian(self, x: np.ndarray) -> np.ndarray:
-        if not self._observed.size:
-            return np.empty((0, x.size))
-        variables = self._formulation.variables(x)
-        return self._collocation.fields.jacobian(variables, self._labels.points)[self._observed]
 
 
 def _rms(values: np.ndarray) -> float:

@@ -87,6 +87,8 @@ def train(
 def check(pde: PDE, settings: Settings) -> None:
     if settings.labels and pde.solution is None:
         raise ValueError(f"labels={settings.labels} needs a PDE with a solution to draw them from")
+    if is_relaxed(settings) and settings.points and not any(sampling.numbers(pde, settings.points)):
+        raise ValueError(f"points={settings.points} leaves this PDE without any")
     if settings.method == "data" and not has_data(pde, settings):
         raise ValueError("method='data' needs labels or observations to fit")
 
