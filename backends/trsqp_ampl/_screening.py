@@ -68,7 +68,7 @@ class Screening:
             if words := line.split():
                 yield " ".join(words)
         if unended.strip():  # its last number may have lost digits
-            raise EOFError("the end of the last line")
+            raise EOFError("the line break at its end")
 
     def _segment(self, line: str) -> None:
         header, letter = self._header, line[0]

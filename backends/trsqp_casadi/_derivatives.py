@@ -50,7 +50,7 @@ class Derivatives:
         def function(name: str, inputs: list[Expression], *outputs: Expression) -> ca.Function:
             return ca.Function(name, inputs, list(outputs), settings.compilation)
 
-        self.x, self.parameters, self.row_count = x, p.sparsity(), g.numel()
+        self.variables, self.parameters, self.row_count = x.sparsity(), p.sparsity(), g.numel()
         self.values = function("nlp_g", [x, p], f, g)
         transpose = _jacobian(g, x).T
         self.slopes = function("nlp_jac_g", [x, p], ca.densify(ca.gradient(f, x)), transpose)

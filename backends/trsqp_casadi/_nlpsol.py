@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -34,12 +35,12 @@ def nlpsol(
         row_name, variable_name: What messages call the entry of g or of x at an index.
     """
     model = read_model(nlp)
-
-    def symbol(i: int) -> str:
-        return str(model.sx_in(0)[i]) if model.is_a("SXFunction") else f"x[{i}]"
-
-    names = Names(row_name or "g[{}]".format, variable_name or symbol)
+    names = Names(row_name or "g[{}]".format, variable_name or partial(_symbol, model))
     return NlpSolver(name, model, read_options(options), names)
+
+
+def _symbol(model: ca.Function, i: int) -> str:
+    return str(model.sx_in(0)[i]) if model.is_a("SXFunction") else f"x[{i}]"
 
 
 class NlpSolver:
@@ -59,7 +60,7 @@ class NlpSolver:
         self._derivatives = found = Derivatives(
             model.expand() if settings.expands else model, settings
         )
-        x, g = found.x.sparsity(), ca.Sparsity.dense(found.row_count)
+        x, g = found.variables, ca.Sparsity.dense(found.row_count)
         self._inputs = dict(zip(INPUTS, (x, found.parameters, x, x, g, g, x, g), strict=True))
         self._stats: dict[str, Any] | None = None
         self.result: trsqp.Result | None = None
@@ -121,6 +122,10 @@ class NlpSolver:
             )
         self.result, self._stats = result, stats
         return stats
+
+    def name(self) -> str:
+        """As given to `nlpsol`."""
+        return self._name
 
     def stats(self) -> dict[str, Any]:
         """Of the last call, under the keys of CasADi's IPOPT, and with the solver's "message"."""

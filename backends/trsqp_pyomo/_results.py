@@ -1,5 +1,6 @@
 """An answer in the form from which Pyomo loads a model."""
 
+import re
 from collections.abc import Collection
 
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -21,6 +22,9 @@ ENDINGS = {
 
 
 def results_of(solution: Solution, suffixes: Collection[str], seconds: float) -> SolverResults:
+    def is_wanted(name: str) -> bool:
+        return any(re.match(pattern, name) for pattern in suffixes)  # as Pyomo's reader does
+
     results, (condition, quality) = SolverResults(), ENDINGS[solution.status]
     solver = results.solver
     solver.name, solver.message, solver.termination_condition = "trsqp", solution.message, condition
@@ -38,10 +42,10 @@ def results_of(solution: Solution, suffixes: Collection[str], seconds: float) ->
         "ipopt_zU_out": solution.upper_duals,
         "rc": solution.lower_duals + solution.upper_duals,
     }
-    columns = {"Value": solution.x} | {k: v for k, v in columns.items() if k in suffixes}
+    columns = {"Value": solution.x} | {k: v for k, v in columns.items() if is_wanted(k)}
     for i, values in enumerate(zip(*(column.tolist() for column in columns.values()), strict=True)):
         point.variable[f"v{i}"] = dict(zip(columns, values, strict=True))
-    if "dual" in suffixes:
+    if is_wanted("dual"):
         for i, dual in enumerate(solution.duals.tolist()):
             point.constraint[f"c{i}"] = {"Dual": dual}
     return results

@@ -1,5 +1,7 @@
 """`nlpsol` beside the IPOPT that comes with CasADi."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -79,6 +81,15 @@ def test_the_forms_of_a_call():
         assert_allclose(solver.call({k: form(v) for k, v in inputs.items()})["x"].full(), expected)
     ordered = solver(*(inputs[k] for k in ("x0", "p", "lbx", "ubx", "lbg", "ubg")), [], 0)
     assert len(ordered) == 6 and np.allclose(ordered[0].full(), expected)
+
+
+@SYMBOLS
+def test_a_solver_can_be_sent_to_another_process(symbol):
+    nlp, inputs = tank(symbol)
+    solver = nlpsol("tank", nlp)
+    expected = solver(**inputs)["x"].full()
+    sent = pickle.loads(pickle.dumps(solver))
+    assert sent.name() == "tank" and (sent(**inputs)["x"].full() == expected).all()
 
 
 def test_a_dense_row_beside_a_dense_column():

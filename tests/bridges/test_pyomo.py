@@ -41,6 +41,13 @@ def test_a_solution_may_be_loaded_later():
     check_blend(m)
 
 
+def test_suffixes_may_be_asked_for_by_a_pattern():
+    m = blend()
+    del m.dual
+    found = solve(m, suffixes=[".*"], load_solutions=False).solution[0]
+    assert found.constraint["c0"]["Dual"] and "rc" in found.variable["v0"]
+
+
 def test_a_block_alone_and_a_kernel_model():
     m = pe.ConcreteModel()
     m.part = pe.Block()

@@ -164,3 +164,12 @@ def test_in_the_polish_of_differential_evolution(limit):
 def test_an_array_of_one_argument_is_unpacked():
     row = {"type": "eq", "fun": lambda x, area: x[0] - math.sqrt(area), "args": np.array([9.0])}
     assert slsqp(np.sum, [1], constraints=row).x == pytest.approx([3])
+
+
+def test_loose_forms_that_slsqp_takes():
+    row = {"type": "eq", "fun": lambda x, a, b: x[1] - a - b, "args": range(3, 5)}
+    bounds = np.array([[np.nan, 2], [0, np.nan]])
+    result = slsqp(
+        lambda x: -x[0], [0, 0], bounds=bounds, constraints=row, options={"maxiter": 99.5}
+    )
+    assert result.x == pytest.approx([2, 7])

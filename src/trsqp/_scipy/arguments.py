@@ -22,7 +22,11 @@ KEYS = {"type", "fun", "jac", "args"}
 REMEMBERED = 4  # gradients: the step that is taken need not be the last one tried
 
 
-def read_bounds(bounds: Any, x: Vector) -> Limits:
+def read_bounds(bounds: Any, x: Vector, is_slsqp: bool) -> Limits:
+    def side(limit: Any, default: float) -> Any:
+        limit = np.asarray(limit).item()
+        return default if limit is None or (is_slsqp and limit != limit) else limit  # NaN is none
+
     if bounds is None or (isinstance(bounds, tuple | list) and not bounds):
         bounds = None, None
     elif not isinstance(bounds, Bounds):
@@ -35,8 +39,8 @@ def read_bounds(bounds: Any, x: Vector) -> Limits:
                 f"for each of the {x.size} variables, with None where there is no limit"
             )
         bounds = (
-            [-np.inf if lower is None else np.asarray(lower).item() for lower, _ in pairs],
-            [np.inf if upper is None else np.asarray(upper).item() for _, upper in pairs],
+            [side(lower, -np.inf) for lower, _ in pairs],
+            [side(upper, np.inf) for _, upper in pairs],
         )
     return Limits.parse("bounds", bounds, x.size, x)
 
@@ -169,7 +173,7 @@ def _kept_rows(name: str, given: LinearConstraint | NonlinearConstraint) -> Any:
 def _dict_arguments(function: Any, args: Any, is_slsqp: bool) -> tuple[Any, ...]:
     """SciPy unpacks an array. Here it stays whole if the function has one place for it, and with a
     single entry, where both readings fit, it is unpacked in SLSQP's scripts alone."""
-    if isinstance(args, tuple | list):
+    if isinstance(args, tuple | list | range):
         return tuple(args)
     if not (isinstance(args, np.ndarray) and args.ndim):
         return (args,)

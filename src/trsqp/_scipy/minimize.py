@@ -65,7 +65,7 @@ def minimize(
     settings, x = read_options(options, _read_method(method), tol, hess), as_start(x0)
     like = x if is_jax_array(x) or is_torch_array(x) else None
     x = to_host(x).astype(float) if like is None else to_host(x)
-    limits = read_bounds(bounds, x)
+    limits = read_bounds(bounds, x, settings.is_slsqp)
     with _mapper(settings.workers) as mapper:
         differences = Differences(
             "2-point", limits.lower, limits.upper, settings.finite_diff_rel_step, map=mapper

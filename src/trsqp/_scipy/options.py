@@ -1,5 +1,6 @@
 """The options of trust-constr and of SLSQP, in our terms."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Mapping
@@ -47,7 +48,7 @@ def read_options(options: Any, method: str | None, tol: float | None, hess: Any)
     given = _known(options, method)
     is_slsqp = method == "slsqp" or (method is None and any(name in given for name in SLSQP))
     ours = {RENAMED.get(k, k): v for k, v in given.items() if k in RENAMED or k in OPTION_NAMES}
-    if isinstance(limit := ours.get("max_iterations"), float) and limit.is_integer():
+    if isinstance(limit := ours.get("max_iterations"), float) and math.isfinite(limit):
         ours["max_iterations"] = int(limit)  # as in maxiter=1e4
     tol, ftol, gtol = (_tolerance(name, {"tol": tol} | given) for name in ("tol", "ftol", "gtol"))
     if is_slsqp:
