@@ -56,6 +56,7 @@ def _solve(path: Path, options: dict[str, Any], *, is_called: bool) -> int:
         if not hasattr(interrupt, "result"):
             raise
         solution, failure = interrupt.result, 130
+        print(solution.message, file=sys.stderr)
     solution.write(answer)
     if is_called:
         return 0

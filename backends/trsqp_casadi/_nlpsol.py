@@ -98,9 +98,10 @@ class NlpSolver:
             outputs = self._outputs(solver.result(state), problem)
             return bool(callback.call(list(outputs.values()))[0]) or is_overdue()
 
-        start = solver.init(given["x0"], warm_start=self._warm_start(given))
         try:
-            result = solver.run(start, callback=should_stop)
+            with problem.interrupt:
+                start = solver.init(given["x0"], warm_start=self._warm_start(given))
+                result = solver.run(start, callback=should_stop)
         except KeyboardInterrupt as interrupt:
             if (reached := getattr(interrupt, "result", None)) is not None:
                 self._keep(reached, problem, is_overdue=False)

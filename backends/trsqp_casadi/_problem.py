@@ -1,6 +1,7 @@
 """One call's functions and limits, as a `trsqp.Problem`."""
 
 import time
+from functools import partial
 from typing import Any, cast
 
 import casadi as ca
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from trsqp_casadi._derivatives import Derivatives, Pattern
+from trsqp_casadi._interrupt import Interrupt
 
 Vector = np.ndarray
 Limits = tuple[Vector, Vector]
@@ -19,7 +21,8 @@ class Evaluation:
     Its first two inputs are x and the parameters. It remembers its last answer.
     """
 
-    def __init__(self, function: ca.Function, p: Vector) -> None:
+    def __init__(self, function: ca.Function, p: Vector, interrupt: Interrupt) -> None:
+        self._interrupt = interrupt
         self.calls, self.wall_seconds, self.cpu_seconds = 0, 0.0, 0.0
         self.error: RuntimeError | None = None
         self._buffer, self._run = cast(Any, function).buffer()  # its stubs differ by version
@@ -54,29 +57,30 @@ class Evaluation:
         try:
             self._run()
         except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):  # CasADi's wrapping of Ctrl-C
-                raise KeyboardInterrupt from None
             self.error = error
             return False
+        finally:
+            self._interrupt.raise_if_pending()
         return self._buffer.ret() == 0
 
 
 class Problem:
     def __init__(self, derivatives: Derivatives, p: Vector, bounds: Limits, rows: Limits) -> None:
         self.bounds, self.constraint_bounds = bounds, rows
-        self._derivatives = derivatives
-        self._values = Evaluation(derivatives.values, p)
-        self._slopes = Evaluation(derivatives.slopes, p)
+        self._derivatives, self.interrupt = derivatives, Interrupt()
+        evaluation = partial(Evaluation, p=p, interrupt=self.interrupt)
+        self._values = evaluation(derivatives.values)
+        self._slopes = evaluation(derivatives.slopes)
         self.evaluations = {"nlp_g": self._values, "nlp_jac_g": self._slopes}
         self._jacobian = _matrix(self._slopes.outputs[1], derivatives.jacobian_pattern)
         self.hessian = None
         if derivatives.hessian is not None:
             function, pattern = derivatives.hessian
-            curvature = self.evaluations["nlp_hess_l"] = Evaluation(function, p)
+            curvature = self.evaluations["nlp_hess_l"] = evaluation(function)
             self._curvature, self._hessian = curvature, _matrix(curvature.outputs[0], pattern)
             self.hessian = self._filled_hessian
         if derivatives.sensitivity is not None:
-            self.evaluations["nlp_grad"] = Evaluation(derivatives.sensitivity, p)
+            self.evaluations["nlp_grad"] = evaluation(derivatives.sensitivity)
 
     def objective(self, x: Vector) -> float:
         return float(self._values(x)[0][0])

@@ -1,6 +1,8 @@
 """`nlpsol` beside the IPOPT that comes with CasADi."""
 
+import contextlib
 import pickle
+import signal
 
 import casadi as ca
 import numpy as np
@@ -207,6 +209,25 @@ def test_a_failed_evaluation_is_an_undefined_point():
     solver(x0=-1)
     assert solver.stats()["return_status"] == "Invalid_Number_Detected"
     assert "out of range" in solver.stats()["message"]
+
+
+def test_ctrl_c_is_no_failed_evaluation():
+    class Slow(Logarithm):
+        def eval(self, arguments):
+            if arguments[0] < 1:
+                with contextlib.suppress(KeyboardInterrupt):  # as an integrator does
+                    signal.raise_signal(signal.SIGINT)
+                raise ValueError("failed")
+            return super().eval(arguments)
+
+    x, slow = ca.MX.sym("x"), Slow()
+    options = {"hessian_approximation": "limited-memory", "x_scale": 1}
+    solver = nlpsol("s", {"x": x, "f": 20 * x - slow(x)}, options)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        solver(x0=30)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert solver.stats()["return_status"] == "User_Requested_Stop" and solver.result.x >= 1
 
 
 def test_shooting_through_an_integrator():
