@@ -110,6 +110,13 @@ def test_no_other_path_leaves_the_domain(more):
     assert_allclose(result.x, 1, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*fork")  # JAX is loaded, and not used
+def test_worker_processes_keep_to_it_too():
+    disc = NonlinearConstraint(np.linalg.norm, 0, 1, keep_feasible=True)
+    result = trsqp.minimize(np.sum, [0.5, 0], constraints=disc, options={"workers": 2})
+    assert_allclose(result.x, -(0.5**0.5), atol=1e-6)
+
+
 def test_a_start_outside():
     rows = LinearConstraint(np.eye(2), 0, [1, 0.3], keep_feasible=True)
     with pytest.raises(ValueError, match=r"violates constraints\[0]\[1] by 0.2"):

@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, Nonl
 from trsqp._arrays import Array, to_host
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
+from trsqp._problem.evaluator import lend
 from trsqp._problem.limits import Limits
 from trsqp._scipy.differences import SCHEMES, Differences
 from trsqp._scipy.terms import Call, Term, Vector
@@ -214,6 +215,6 @@ class ValueWithGradient:
                 raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
             if len(self._known) > REMEMBERED:
                 del self._known[next(old for old in self._known if old != self._current)]
-            self._known[key] = both[0], as_vector("the gradient", both[1], point.size, point)
+            self._known[key] = lend(both[0]), as_vector("the gradient", both[1], point.size, point)
             self._current = self._current or key
         return self._known[key]

@@ -5,7 +5,7 @@ the edge, and differences beside it, need more: a short way inwards.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,11 @@ class Domain:
         self._rows = np.append(below, above)
         self._signs = np.repeat([1.0, -1.0], [below.size, above.size])
         self._limits = np.append(lower[below], upper[above])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Worker processes need only the values, and could not take the derivatives' pool."""
+        terms = [replace(term, derivative=None, hessian=None) for term in self.terms]
+        return vars(self) | {"terms": terms}
 
     def _gaps(self, values: Sequence[Vector]) -> Vector:
         return self._signs * (np.concatenate(values)[self._rows] - self._limits)
