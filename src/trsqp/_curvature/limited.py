@@ -39,7 +39,7 @@ class LimitedCurvature:
     @property
     def matrix(self) -> Operator:
         n = self.pairs.shape[1]
-        if self.update != "bfgs" or not isinstance(self.pairs, np.ndarray) or not self.pairs.size:
+        if self.update != "bfgs" or not isinstance(self.pairs, np.ndarray):
             return Operator((n, n), self._times)
         parts = {"rows": self.pairs, "middle": self._middle, "products": self.products}
         return LowRank((n, n), self._times, scale=self.scale, **parts)

@@ -19,7 +19,8 @@ from trsqp._driver.phases import (
     SeekingLeastViolation,
 )
 from trsqp._driver.roughness import measure_noise, probe_point
-from trsqp._linalg.matrices import is_dense
+from trsqp._linalg.matrices import is_dense, is_sparse
+from trsqp._knob import K
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
@@ -48,7 +49,9 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     model = Model(method.setting, point, fresh_weights(method, point))
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
-        model = BarrierModel.centred(model, min(FIRST_BARRIER * unit, barrier), unit)
+        model = BarrierModel.centred(model, min(K("MU",FIRST_BARRIER) * unit, barrier), unit)
+    if is_sparse(point.jacobian) and method.rules.solves_exactly and not K("LS",0):
+        model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
 
@@ -232,6 +235,7 @@ def _enter(method: Method, iterate: Iterate, model: Model, phase: Phase) -> Iter
         radius=radius,
         penalty=method.rules.first_penalty,
         is_curved=False,
+        ceiling=math.inf,
     )
     curvature = _fresh_curvature(method, model, iterate.gauge.unit(point))
     return Iterate(model, curvature, phase, Progress(), region, iterate.gauge, iterate.journal)

@@ -1,13 +1,24 @@
 """One trust-region iteration: try a step, then move or shrink the region."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple, cast
+
+import numpy as np
+from trsqp._knob import K
+from trsqp._linalg.saddle import STATS
+from trsqp._arrays import Array
+from trsqp._driver.gauge import Gauge
+from trsqp._linalg.low_rank import LowRank
+from trsqp._linalg.operator import Operator
+from trsqp._step.line_search import line_search
+from trsqp._step.newton import BarrierNewton, Newton
 
 from trsqp._curvature import initial_curvature
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.verdict import Tolerances, Verdict
-from trsqp._linalg.matrices import Matrix, is_finite
-from trsqp._models.model import Setting, Trial
+from trsqp._linalg.matrices import MANY_SLACKS, Matrix, is_finite, is_sparse
+from trsqp._models.model import Model, Setting, Trial
 from trsqp._models.restoration import RestorationModel
 from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
@@ -17,8 +28,10 @@ from trsqp._step.attempt import Attempt
 from trsqp._step.curved import CurvedSubproblem, needs_curvature
 from trsqp._step.rules import AdaptiveRules, PaperRules, Rules
 from trsqp._step.search import Search
-from trsqp._step.subproblem import Subproblem
+from trsqp._step.subproblem import Region, Subproblem
 
+PATIENCE = 30  # CG iterations that cost about as much as a Newton step
+FEW_ROWS = 20  # of a dense Jacobian, beside sparse curvature
 FORCING = 0.05  # CG cuts its residual by this factor, and near a solution by the KKT error
 
 
@@ -53,20 +66,71 @@ class Method:
         return new
 
     def advance(self, iterate: Iterate) -> Outcome:
-        subproblem, region = iterate.subproblem or self.subproblem(iterate), iterate.region
+        """A Newton step where one can be had and is accepted, and else a trust-region step."""
+        hessian = None
+        if iterate.subproblem is None and iterate.model.has_objective:
+            hessian = self._hessian(iterate)
+            if self._is_direct(iterate, hessian) and (outcome := self._newton_step(iterate, hessian)):
+                return outcome
+            if iterate.model.estimate is not None:
+                iterate = iterate.on(replace(iterate.model, estimate=None))
+                hessian = self._hessian(iterate)
+        return self._trust_region_step(iterate, iterate.subproblem or self.subproblem(iterate, hessian))
+
+    def _is_direct(self, iterate: Iterate, hessian: Matrix) -> bool:
+        point, rows = iterate.model.point, self.setting.rows
+        if not (self.rules.solves_exactly and isinstance(point.x, np.ndarray) and rows.kept is None):
+            return False
+        is_low_rank = isinstance(hessian, LowRank)
+        if isinstance(point.jacobian, Operator) or (isinstance(hessian, Operator) and not is_low_rank):
+            return False
+        m, n = point.jacobian.shape
+        is_thin = m <= FEW_ROWS and (is_sparse(hessian) or (is_low_rank and iterate.model.barrier > 0))
+        is_tall = rows.ranges.size > max(MANY_SLACKS, n)
+        return is_sparse(point.jacobian) or is_thin or is_tall or iterate.region.is_cg_slow
+
+    def _newton_step(self, iterate: Iterate, hessian: Matrix) -> Outcome | None:
+        old, region, unit = iterate.model, iterate.region, iterate.unit
+        newton = BarrierNewton(old, hessian, unit) if old.barrier else Newton(old, hessian, unit)
+        least = self.verdict(iterate).least_barrier if old.barrier else 0.0
+        if (direction := newton.aim(region.shift, least)) is None:
+            return None
+        found = line_search(self.evaluator, newton, direction, region.ceiling, unit, iterate.gauge.noise, self.options.corrections)
+        if K("DBG",0): print("   shift %.1e reach %.1e len %.1e ceil %.1e viol %.1e"%(newton.shift/newton._system.curvature,direction.reach,found.length if found else 0,region.ceiling,old.violation), [(a,float("%.0e"%b)) for a,b in STATS]); STATS.clear()
+        if found is None:
+            return None
+        tried, trial = found.attempt, cast(Trial, found.attempt.trial)
+        point = self._linearised(iterate, trial)
+        if not point.has_finite_derivatives:
+            return None
+        gauge, weights = self._measured(iterate, point)
+        model = newton.moved(point, weights, trial, found.direction, found.length, gauge.unit(point))
+        region = region._replace(
+            radius=max(region.radius, tried.step.length),
+            shift=newton.shift or region.shift,
+            ceiling=found.ceiling,
+            is_convex=not newton.shift,
+        )
+        return Outcome(_arrived(iterate, model, region, gauge), tried, accepted=True)
+
+    def _linearised(self, iterate: Iterate, trial: Trial) -> Point:
+        old = iterate.model.point
+        return self.evaluator.linearise(trial.values, not old.is_rough, iterate.gauge.grain(old))
+
+    def _trust_region_step(self, iterate: Iterate, subproblem: Subproblem | CurvedSubproblem) -> Outcome:
+        region = iterate.region
         tried, radius = self._search.run(subproblem, region, iterate.unit, iterate.gauge.noise)
         iterate = iterate.within(
             radius=radius,
             normal_share=self.rules.normal_share(region.normal_share, tried.is_undefined),
             damping=tried.step.damping,
+            is_convex=False,
+            is_cg_slow=region.is_cg_slow or tried.step.cg_iterations > PATIENCE,
         )
         if count := tried.step.cg_iterations:
             iterate = iterate.noting(cg_iterations=iterate.journal.cg_iterations + count)
         if tried.trial is not None and tried.ratio >= ACCEPTED:
-            old = iterate.model.point
-            point = self.evaluator.linearise(
-                tried.trial.values, not old.is_rough, iterate.gauge.grain(old)
-            )
+            point = self._linearised(iterate, tried.trial)
             if point.has_finite_derivatives:
                 return Outcome(self._move(iterate, tried, tried.trial, point), tried, accepted=True)
             tried = tried._replace(ratio=-math.inf)
@@ -75,7 +139,7 @@ class Method:
             return Outcome(iterate.on(model), tried, accepted=False)
         return Outcome(iterate._replace(subproblem=subproblem), tried, accepted=False)
 
-    def subproblem(self, iterate: Iterate) -> Subproblem | CurvedSubproblem:
+    def subproblem(self, iterate: Iterate, hessian: Matrix = None) -> Subproblem | CurvedSubproblem:
         model, curvature, exactly = iterate.model, iterate.curvature, self.rules.solves_exactly
         if curvature is not None and iterate.region.is_curved:
             return CurvedSubproblem(cast(RestorationModel, model), curvature.matrix)
@@ -85,7 +149,7 @@ class Method:
         # The last step need only take the error a little below the aim.
         enough = 0.1 * self.tolerances.optimality_aim / (error or 1.0)
         accuracy = min(FORCING, max(error, enough))
-        return Subproblem(model, self._hessian(iterate), exactly, accuracy)
+        return Subproblem(model, self._hessian(iterate) if hessian is None else hessian, exactly, accuracy)
 
     def _hessian(self, iterate: Iterate) -> Matrix:
         model, curvature = iterate.model, iterate.curvature
@@ -98,18 +162,25 @@ class Method:
             )
         return curvature.matrix
 
-    def _move(self, iterate: Iterate, tried: Attempt, trial: Trial, point: Point) -> Iterate:
-        old, curvature, is_curved = iterate.model, iterate.curvature, False
-        gauge = iterate.gauge.after(old.point, point)
+    def _measured(self, iterate: Iterate, point: Point) -> tuple[Gauge, Array]:
+        old = iterate.model
         weights = old.weights  # restoration keeps them, so that its one measure only ever falls
         if old.has_objective:
             weights = self.rules.weights(point, self.setting.rows, weights)
+        return iterate.gauge.after(old.point, point), weights
+
+    def _move(self, iterate: Iterate, tried: Attempt, trial: Trial, point: Point) -> Iterate:
+        old, curvature, is_curved = iterate.model, iterate.curvature, False
+        gauge, weights = self._measured(iterate, point)
         model = old.moved(point, weights, trial, tried.step.aim, gauge.unit(point))
-        if curvature is not None:
-            if not model.has_objective:
-                is_curved = needs_curvature(old, curvature.matrix, tried.step.p, model.violation)
-            curvature = curvature.updated(point.x - old.point.x, model.gradient_change(old.point))
+        if curvature is not None and not model.has_objective:
+            is_curved = needs_curvature(old, curvature.matrix, tried.step.p, model.violation)
         region = iterate.region._replace(penalty=tried.penalty, is_curved=is_curved)
-        return Iterate(
-            model, curvature, iterate.phase, iterate.progress, region, gauge, iterate.journal
-        )
+        return _arrived(iterate, model, region, gauge)
+
+
+def _arrived(iterate: Iterate, model: Model, region: Region, gauge: Gauge) -> Iterate:
+    old, curvature = iterate.model.point, iterate.curvature
+    if curvature is not None:
+        curvature = curvature.updated(model.point.x - old.x, model.gradient_change(old))
+    return Iterate(model, curvature, iterate.phase, iterate.progress, region, gauge, iterate.journal)

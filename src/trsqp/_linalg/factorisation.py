@@ -6,6 +6,7 @@ import numpy as np
 
 from trsqp._arrays import Array
 from trsqp._linalg.cholesky import DenseGram
+from trsqp._linalg.elimination import Eliminator
 from trsqp._linalg.iterative import Iterative
 from trsqp._linalg.matrices import Matrix, equal, is_sparse
 from trsqp._linalg.normal_equations import NormalEquations
@@ -43,6 +44,7 @@ class Factoriser:
 
     def __init__(self) -> None:
         self._grams = SparseGrams()
+        self.eliminate = Eliminator()
         self._latest: tuple[Factorisation, bool] | None = None
 
     def __call__(self, matrix: Matrix, accuracy: float = 0.0, fit: bool = False) -> Factorisation:

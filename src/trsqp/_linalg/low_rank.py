@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trsqp._linalg.elimination import Solve
 from trsqp._linalg.normal_equations import RANK_LOSS_SHIFT
 from trsqp._linalg.operator import Operator
 
@@ -17,6 +18,24 @@ class LowRank(Operator):
     rows: np.ndarray  # W
     middle: np.ndarray  # M
     products: np.ndarray  # W Wᵀ
+
+    def updated(self, solve: Solve, size: int) -> Solve | None:
+        """From a solve with a matrix that has γ I in its corner, one with B there (Woodbury)."""
+        rows, n = self.rows.astype(float, copy=False), self.shape[0]
+        solved, padded = np.empty((len(rows), size)), np.zeros(size)
+        for k, padded[:n] in enumerate(rows):
+            solved[k] = solve(padded)
+        try:
+            kernel = np.eye(len(rows)) + self.middle @ (rows @ solved[:, :n].T)
+            kernel = np.linalg.solve(kernel, self.middle)
+        except np.linalg.LinAlgError:
+            return None
+
+        def corrected(b: np.ndarray) -> np.ndarray:
+            x = solve(b)
+            return x - (kernel @ (rows @ x[:n])) @ solved
+
+        return corrected
 
     def on_null_space(self, matrix: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
         """For a g with A g = 0: a vector whose projection is the Newton step, and g · B g.

@@ -61,11 +61,16 @@ def equal(a: Matrix, b: Matrix) -> bool:
     return not (xp.any(a[:rows, :] != b[:rows, :]) or xp.any(a != b))  # one row usually tells
 
 
+def squared(matrix: Matrix) -> Matrix:
+    """Entry by entry, of an explicit matrix."""
+    return matrix._with_data(matrix.data**2, copy=False) if is_sparse(matrix) else matrix * matrix
+
+
 def row_norms(matrix: Matrix, like: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.sqrt(np.vecdot(matrix, matrix))
     if is_sparse(matrix):
-        return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1], like.dtype))
+        return np.sqrt(squared(matrix) @ np.ones(matrix.shape[1], like.dtype))
     xp = namespace(like)
     if isinstance(matrix, Operator):
         images = [matrix @ noise(matrix.shape[1], seed, like) for seed in range(PROBES)]

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-from trsqp._arrays import Array, clip, full, largest, max_norm, namespace
+from trsqp._arrays import Array, clip, convert, full, largest, max_norm, namespace, placed
 from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
@@ -58,13 +58,18 @@ class BarrierModel(Model):
         return namespace(self.slacks).concat([self.point.x, self.slacks])
 
     @cached_property
-    def _gaps(self) -> Array:
+    def gaps(self) -> Array:
         return self.interior.gaps(self._w)
 
     @cached_property
-    def _stiffness(self) -> Array:
+    def products(self) -> Array:
+        """Of each limit's gap and dual."""
+        return self.duals * namespace(self.duals).where(self.interior.is_limited, self.gaps, 0.0)
+
+    @cached_property
+    def stiffness(self) -> Array:
         """Σ, the primal-dual curvature of the barrier terms."""
-        ratios = self.duals / self._gaps
+        ratios = self.duals / self.gaps
         return ratios[0, :] + ratios[1, :]
 
     @cached_property
@@ -74,7 +79,7 @@ class BarrierModel(Model):
         slack_units = SLACK_UNIT / self.interior.of_slacks(self.weights)
         units = xp.concat([full(self.point.x.shape[0], 1.0, self.slacks), slack_units])
         curvature = self.unit / self.point.size
-        scales = units / xp.sqrt(1 + units * (units * self._stiffness / curvature))
+        scales = units / xp.sqrt(1 + units * (units * self.stiffness / curvature))
         return xp.where(self.interior.is_movable, scales, 0.0)
 
     @cached_property
@@ -89,7 +94,7 @@ class BarrierModel(Model):
 
     @cached_property
     def gradient(self) -> Array:
-        return self.scales * self._gradient_with(self.barrier / self._gaps)
+        return self.scales * self._gradient_with(self.barrier / self.gaps)
 
     def _gradient_with(self, forces: Array) -> Array:
         """The objective's gradient in (x, s), with the limits pushing back by these forces."""
@@ -102,11 +107,14 @@ class BarrierModel(Model):
 
     @cached_property
     def box(self) -> Box:
-        room = BOUNDARY_FRACTION * self._gaps / self.scales
+        room = BOUNDARY_FRACTION * self.gaps / self.scales
         return Box(-room[0, :], room[1, :])
 
-    @cached_property
-    def multipliers(self) -> Array:
+    def unfitted(self) -> Self:
+        pushes = (self.duals[1, :] - self.duals[0, :])[self.point.x.shape[0] :]
+        return replace(self, estimate=placed(pushes, self.setting.rows.ranges, 0 * self.weights))
+
+    def _fitted(self) -> Array:
         return self.factor.multipliers(self._dual_gradient)
 
     @cached_property
@@ -119,13 +127,16 @@ class BarrierModel(Model):
         barrier = self.barrier
         if barrier <= 1.5 * least:
             return self
-        xp, limited = namespace(self.slacks), self.interior.is_limited
-        stationarity = self._dual_gradient + self.factor.matrix.T @ self.multipliers
-        error = max(max_norm(stationarity), self.unit * max_norm(self.residual))
-        complementarity = largest(xp.where(limited, self.duals * self._gaps, 0.0))
+        y = self.interior.of_slacks(self.weights * self.multipliers)
+        stationarity = namespace(y).concat([self.slope, -y]) - self.duals[0, :] + self.duals[1, :]
+        error = max(max_norm(self.scales * stationarity), self.unit * max_norm(self.residual))
+        complementarity = largest(self.products)
         entries = self.duals.shape[1]
         while barrier > least and (insist or is_centred(error, complementarity, barrier, entries)):
             barrier, insist = next_barrier(barrier, self.unit, least), False
+        return self.at(barrier)
+
+    def at(self, barrier: float) -> Self:
         if barrier == self.barrier:
             return self
         model = replace(self, barrier=barrier)
@@ -140,7 +151,7 @@ class BarrierModel(Model):
         duals = self.duals * namespace(ratio).concat([ratio, 1 + 0 * self.slacks])
         interior = Interior(setting.bounds, setting.rows)
         return type(self)(
-            setting, point, weights, interior, self.slacks, duals, unit, barrier=self.barrier
+            setting, point, weights, interior, self.slacks, duals, unit, barrier=self.barrier, estimate=self.estimate
         )
 
     def correction_of(self, values: Values) -> Array:
@@ -149,7 +160,7 @@ class BarrierModel(Model):
         return clip(values.x + step[: values.x.shape[0]], bounds.lower, bounds.upper)
 
     def recentred(self) -> Self:
-        return replace(self, duals=self.barrier / self._gaps)
+        return replace(self, duals=self.barrier / self.gaps)
 
     def resumed(self, slacks: Array, duals: Array, barrier: float) -> Self:
         """With the slacks and duals of an earlier solve, within the limits of this one."""
@@ -160,17 +171,20 @@ class BarrierModel(Model):
         return replace(self, slacks=w[n:], duals=duals, barrier=barrier)
 
     def curvature(self, hessian: Matrix) -> Matrix:
-        return scaled(padded_plus_diagonal(hessian, self._stiffness), self.scales, self.scales)
+        return scaled(padded_plus_diagonal(hessian, self.stiffness), self.scales, self.scales)
 
-    def _end(self, step: Array) -> Array:
-        return self.interior.confine(self._w + self.scales * step)
+    def after(self, change: Array) -> Array:
+        return self.interior.confine(self._w + convert(change, self.slacks))
 
     def position(self, step: Array) -> Array:
-        return self._end(step)[: self.point.x.shape[0]]
+        return self.after(self.scales * step)[: self.point.x.shape[0]]
 
     def measure(self, values: Values, step: Array) -> Trial:
+        return self.trial(values, self.after(self.scales * step))
+
+    def trial(self, values: Values, w: Array) -> Trial:
         """The objective leaves out the barrier terms of the current point, and their round-off."""
-        xp, interior, w = namespace(step), self.interior, self._end(step)
+        xp, interior = namespace(w), self.interior
         logarithms, f = interior.logarithms(w), values.f
         if self.slacks.shape[0]:
             snapped = xp.concat([values.x, interior.of_slacks(values.c)])
@@ -191,8 +205,20 @@ class BarrierModel(Model):
         """The duals take a Newton step on dual · gap = μ. `aim` tells how hard limits must push."""
         xp, slacks = namespace(aim), trial.slacks
         change = self.scales * aim
-        newton = (self.barrier - self.duals * xp.stack([change, -change])) / self._gaps
+        newton = (self.barrier - self.duals * xp.stack([change, -change])) / self.gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))
         duals = xp.where(newton > 0, newton, xp.minimum(self.duals, central))
+        return self.with_duals(point, weights, slacks, duals, unit, None)
+
+    def with_duals(
+        self, point: Point, weights: Array, slacks: Array, duals: Array, unit: float, y: Array
+    ) -> Self:
+        w = namespace(duals).concat([point.x, slacks])
+        gaps = self.interior.gaps(w)
+        central = self.barrier / gaps
         duals = clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
-        return replace(self, point=point, weights=weights, slacks=slacks, duals=duals, unit=unit)
+        model = type(self)(
+            self.setting, point, weights, self.interior, slacks, duals, unit, barrier=self.barrier, estimate=y
+        )
+        vars(model).update(_w=w, gaps=gaps)
+        return model

@@ -21,6 +21,7 @@ class Interior:
         self.upper = xp.concat([bounds.upper, self.of_slacks(rows.upper)])
         self.is_movable = has_interior(self.lower, self.upper)
         self.is_limited = xp.isfinite(xp.stack([self.lower, self.upper])) & self.is_movable
+        self.count = int(xp.count_nonzero(self.is_limited))
         self._inner = inner_limits(self.lower, self.upper, 0.0)
 
     def of_slacks(self, per_row: Array) -> Array:

@@ -1,9 +1,9 @@
 """The model of an equality-constrained problem, and the base of the other two."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
-from trsqp._arrays import Array, max_norm, norm
+from trsqp._arrays import Array, convert, max_norm, norm
 from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.matrices import Matrix, scaled
@@ -57,6 +57,7 @@ class Model:
     point: Point
     weights: Array
     barrier: float = field(default=0.0, kw_only=True)  # μ
+    estimate: Array = field(default=None, kw_only=True)  # of y, where Newton steps carry one
 
     has_objective: ClassVar = True
 
@@ -98,7 +99,19 @@ class Model:
     @cached_property
     def multipliers(self) -> Array:
         """Those of the weighted rows."""
+        return self._fitted() if self.estimate is None else self.estimate / self.weights
+
+    def unfitted(self) -> Self:
+        """With a first estimate that needs no factorisation."""
+        return replace(self, estimate=0 * self.weights)
+
+    def _fitted(self) -> Array:
         return self.factor.multipliers(self.gradient)
+
+    @cached_property
+    def slope(self) -> Array:
+        """Of the Lagrangian in x, with the multipliers as they are."""
+        return self.point.lagrangian_gradient(self.weights * self.multipliers)
 
     @cached_property
     def kkt(self) -> Residuals:
@@ -114,10 +127,17 @@ class Model:
         y = self.kkt.multipliers
         return self.point.lagrangian_gradient(y) - earlier.lagrangian_gradient(y)
 
+    def after(self, change: Array) -> Array:
+        """The variables, and any slacks after them."""
+        return self.point.x + convert(change, self.weights)
+
     def position(self, step: Array) -> Array:
         return self.point.x + step
 
     def measure(self, values: Values, step: Array) -> Trial:
+        return self.trial(values, values.x)
+
+    def trial(self, values: Values, w: Array) -> Trial:
         return Trial(values, values.f, self.weights * self.setting.rows.excess(values.c))
 
     def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
@@ -126,7 +146,7 @@ class Model:
 
     def rescaled(self, setting: Setting, point: Point, weights: Array, unit: float) -> Self:
         """The same, in other units."""
-        return type(self)(setting, point, weights)
+        return type(self)(setting, point, weights, estimate=self.estimate)
 
     def correction_of(self, values: Values) -> Array:
         """The x near `values` at which the constraints are back at their values here."""

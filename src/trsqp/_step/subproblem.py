@@ -22,6 +22,10 @@ class Region(NamedTuple):
     damping: float = 0.0  # of the latest normal step, as a guess for this one
     penalty: float = 0.0
     is_curved: bool = False  # a step on the violation alone uses the constraints' curvature
+    shift: float = 0.0  # the latest that a Newton step needed
+    ceiling: float = math.inf  # on the violation after a Newton step
+    is_convex: bool = False  # the latest step was Newton's, and needed no shift
+    is_cg_slow: bool = False
 
     @property
     def normal_radius(self) -> float:

@@ -1,0 +1,104 @@
+"""Accurate solves with K = [[H + diag(primal), Aᵀ], [A, −diag(dual)]], on the host in float64.
+
+What is factorised is K with a small shift that makes it quasi-definite, and so safe in any order
+of elimination (Vanderbei 1995). Krylov steps take the shift's effect out again. Where they cannot,
+K is so badly conditioned that only pivoting will do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trsqp._arrays import dot, norm
+from trsqp._knob import K
+from trsqp._linalg.elimination import Eliminator, Solve
+from trsqp._linalg.low_rank import LowRank
+from trsqp._linalg.matrices import Matrix, squared
+
+SHIFTS = K("EW",1e-8), K("EC",1e-9)  # of the two blocks' scaled diagonals. Their product must not be far below ε
+TILT = 1e-3  # pivots avoid H if it is scaled down, and so square no condition number (Björck 1967)
+RELATIVE = K("REL",1e-7)  # the residual that is wanted of each block, beside its right side
+ROUND_OFF = 1e-13  # and beside the solution
+REFINEMENTS = int(K("NREF",10))
+FAIR = 1e3  # times what was wanted
+
+
+class SaddlePoint:
+    def __init__(
+        self, hessian: Matrix | None, matrix: Matrix, curvature: float, eliminate: Eliminator
+    ) -> None:
+        """`curvature` is the size of a diagonal entry of H that counts as ordinary."""
+        self._hessian, self._eliminate, self.curvature = hessian, eliminate, curvature
+        self.matrix, self._transpose, self._squares = matrix, matrix.T, squared(matrix)
+        self._diagonal: np.ndarray | float = 0.0
+        if hessian is not None:
+            self._diagonal = hessian.scale if isinstance(hessian, LowRank) else hessian.diagonal()
+
+    def compliance(self, primal: np.ndarray) -> np.ndarray:
+        """About the diagonal of A (H + diag(primal))⁻¹ Aᵀ."""
+        return self._squares @ (1 / np.maximum(abs(self._diagonal) + primal, self.curvature))
+
+    def inverse(self, primal: np.ndarray, dual: np.ndarray, pivots: bool) -> "Inverse | None":
+        """None unless H + diag(primal) is positive definite where the rows leave it free."""
+        columns = np.maximum(abs(self._diagonal) + primal, self.curvature)
+        rows = self._squares @ (1 / columns) + dual
+        rows[rows == 0] = 1 / self.curvature
+        shifts = (1e-15, 1e-30) if pivots else SHIFTS
+        d = np.concatenate([primal + shifts[0] * self.curvature, -dual - shifts[1] * rows])
+        scale = 1 / np.sqrt(np.concatenate([columns, rows]))
+        tilted = np.append(TILT * scale[: primal.size], scale[primal.size :] / TILT) if pivots else scale
+        if isinstance(low := self._hessian, LowRank):
+            d[: primal.size] += low.scale
+            solve = self._eliminate(None, self.matrix, d, tilted, pivots)
+            solve = solve and low.updated(solve, d.size)
+        else:
+            solve = self._eliminate(self._hessian, self.matrix, d, tilted, pivots)
+        return solve and Inverse(self, solve, primal, dual, scale)
+
+    def times(self, x: np.ndarray, primal: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        u, v = x[: primal.size], x[primal.size :]
+        top = primal * u + self._transpose @ v
+        if self._hessian is not None:
+            top += self._hessian @ u
+        return np.concatenate([top, self.matrix @ u - dual * v])
+
+
+@dataclass(frozen=True)
+class Inverse:
+    system: SaddlePoint
+    estimate: Solve  # with the shifted factor alone
+    primal: np.ndarray
+    dual: np.ndarray
+    scale: np.ndarray  # that brings K's diagonal, and its Schur complement's, to about 1
+
+    def solve(self, b: np.ndarray, noise: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
+        """With whether it is accurate. The rows need hold no better than the `noise` in b.
+
+        The refinement is by conjugate residuals (Eisenstat, Elman and Schultz 1983).
+        """
+        n, scale, x = self.primal.size, self.scale, self.estimate(b)
+        sides, sizes = scale * b, x / scale
+        top, bottom = norm(sizes[:n]), norm(sizes[n:])
+        wanted = RELATIVE * norm(sides[n:]) + ROUND_OFF * top + 1e-300
+        wanted += 0.0 if noise is None else norm(scale[n:] * noise)
+        weights = scale / wanted
+        weights[:n] = scale[:n] / (RELATIVE * (norm(sides[:n]) + top) + ROUND_OFF * bottom + 1e-300)
+        residual = weights * (b - self.system.times(x, self.primal, self.dual))
+        first, error, basis = x, norm(residual), list[tuple[np.ndarray, np.ndarray]]()
+        while error > 1 and len(basis) < REFINEMENTS:
+            change = self.estimate(residual / weights)
+            image = weights * self.system.times(change, self.primal, self.dual)
+            for earlier, its_image in basis:
+                overlap = dot(image, its_image)
+                change, image = change - overlap * earlier, image - overlap * its_image
+            if not 0 < (length := norm(image)) < np.inf:
+                break
+            basis.append((change / length, image / length))
+            share = dot(residual, image) / length / length
+            x, residual = x + share * change, residual - share * image
+            error = norm(residual)
+        if len(basis) > 2:  # the recurrence drifts
+            error = norm(weights * (b - self.system.times(x, self.primal, self.dual)))
+        STATS.append((len(basis), error))
+        return (x, True) if error <= FAIR else (first, False)
+STATS=[]

@@ -1,0 +1,91 @@
+"""Follow a Newton direction as far as is acceptable.
+
+A point is acceptable if it lowers the objective or the violation, within a ceiling on the
+violation that sinks whenever the objective is given up (Kiessling, Leyffer and Vanaret 2024).
+"""
+
+import math
+from typing import NamedTuple
+
+from trsqp._arrays import epsilon, norm
+from trsqp._knob import K
+from trsqp._models.model import Trial
+from trsqp._problem.evaluator import Evaluator
+from trsqp._problem.point import Noise
+from trsqp._rules import ROUND_OFF, penalty_floor, ratio_of
+from trsqp._step.attempt import Attempt
+from trsqp._step.newton import Direction, Newton
+from trsqp._step.subproblem import Step
+
+SUFFICIENT = 1e-5  # the least ratio of actual to predicted reduction
+BACKTRACKS = int(K("BT",10))
+SHORTEST = K("SH",1e-6)  # of the Newton step
+CONTRACTION = 0.99  # of the violation, that a correction must achieve to be followed by another
+
+
+class Found(NamedTuple):
+    attempt: Attempt
+    direction: Direction
+    length: float  # the part of it that was taken
+    ceiling: float
+
+
+def line_search(
+    evaluator: Evaluator,
+    newton: Newton,
+    direction: Direction,
+    ceiling: float,
+    unit: float,
+    noise: Noise,
+    corrections: int,
+) -> Found | None:
+    model, descent = newton.model, newton.descent(direction)
+    violation, round_off = model.violation, ROUND_OFF * epsilon(model.point.x)
+    price = penalty_floor(norm(model.multipliers), unit)
+    row_noise = round_off * model.residual_terms * math.sqrt(model.residual.shape[0])
+    row_noise += 0.0 if noise.c is None else 2 * norm(model.weights * noise.c)
+    blur = 2 * noise.f + round_off * abs(model.objective) + price * row_noise
+    if ceiling == math.inf:
+        ceiling = max(K("C0",100) * violation, K("C1",1) * model.point.size)
+    ceiling = max(ceiling, K("C2",1.0) * violation, row_noise)
+
+    def evaluate(along: Direction, length: float) -> Trial:
+        w = model.after(length * along.w)
+        return model.trial(evaluator.values(w[: model.point.x.shape[0]]), w)
+
+    def judged(trial: Trial, along: Direction, taken: float, length: float) -> Found | None:
+        reached, gain = norm(trial.residual), model.objective - trial.objective
+        if not (reached <= ceiling and math.isfinite(gain)):
+            return None
+        ratio = ratio_of(gain, -length * descent, blur)
+        is_descent = -length * descent > K("SW",1) * price * violation
+        if not is_descent:
+            ratio = ratio_of(violation - reached, length * violation, row_noise)
+            if ratio < SUFFICIENT and K("OR",1):
+                ratio = ratio_of(gain, price * violation, blur) if gain > -blur else ratio
+        if not ratio >= SUFFICIENT:
+            return None
+        p = taken * along.w[: model.point.x.shape[0]]
+        step = Step(p, p, norm(p), length * descent, trial.residual, length * violation, 0.0, False, 0)
+        is_lost = abs(descent) + price * violation <= blur
+        lower = ceiling if gain > 0 and (is_descent or reached > violation) else violation + K("CK",0.5) * (ceiling - violation)
+        return Found(Attempt(step, trial, price, ratio, is_lost), along, taken, lower)
+
+    length = direction.reach
+    for backtracks in range(BACKTRACKS):
+        if length < SHORTEST:
+            break
+        trial = evaluate(direction, length)
+        if found := judged(trial, direction, length, length):
+            return found
+        residual, taken, reached = model.residual, length, norm(trial.residual)
+        for _ in range(corrections if not backtracks and violation <= reached < math.inf else 0):
+            residual = taken * residual + trial.residual
+            bent = newton.towards(residual)
+            trial, taken, previous = evaluate(bent, bent.reach), bent.reach, reached
+            if found := judged(trial, bent, taken, length):
+                return found
+            if not (reached := norm(trial.residual)) < CONTRACTION * previous:
+                break
+        length /= 2
+    return None
