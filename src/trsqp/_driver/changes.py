@@ -19,7 +19,7 @@ from trsqp._driver.phases import (
     SeekingLeastViolation,
 )
 from trsqp._driver.roughness import measure_noise, probe_point
-from trsqp._linalg.matrices import is_dense, is_sparse
+from trsqp._linalg.matrices import is_dense
 from trsqp._knob import K
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
@@ -49,8 +49,11 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     model = Model(method.setting, point, fresh_weights(method, point))
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
-        model = BarrierModel.centred(model, min(K("MU",FIRST_BARRIER) * unit, barrier), unit)
-    if is_sparse(point.jacobian) and method.rules.solves_exactly and not K("LS",0):
+        first = FIRST_BARRIER * unit
+        if method.is_sparse(point):
+            first = K("MU",0.1) * unit * max(1.0, float(abs(point.gradient).sum()) / unit) ** K("MA",1)
+        model = BarrierModel.centred(model, min(first, barrier), unit)
+    if method.is_sparse(point) and not K("LS",0):
         model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
@@ -58,6 +61,8 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
 def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
     model, insist = iterate.model, signs.is_stalled(iterate.progress)
     least = method.verdict(iterate).least_barrier
+    if model.estimate is not None and K("NOLOW",1) and not insist:
+        return None
     if (lowered := model.lowered(least, insist)) is model:
         return None
     radius = max(iterate.region.radius, 0.1 * model.point.size if insist else 0.0)

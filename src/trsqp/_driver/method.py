@@ -77,6 +77,10 @@ class Method:
                 hessian = self._hessian(iterate)
         return self._trust_region_step(iterate, iterate.subproblem or self.subproblem(iterate, hessian))
 
+    def is_sparse(self, point: Point) -> bool:
+        """Whether Newton steps are likely, and a least-squares factor dear."""
+        return is_sparse(point.jacobian) and self.rules.solves_exactly
+
     def _is_direct(self, iterate: Iterate, hessian: Matrix) -> bool:
         point, rows = iterate.model.point, self.setting.rows
         if not (self.rules.solves_exactly and isinstance(point.x, np.ndarray) and rows.kept is None):

@@ -20,7 +20,8 @@ from trsqp._rules import is_centred, next_barrier
 BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
-SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
+from trsqp._knob import K
+SNAP = K("SNAP",0.5)  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class BarrierModel(Model):
             model.setting.rows,
         )
         interior = Interior(setting.bounds, rows)
-        limits = inner_limits(weights * rows.lower, weights * rows.upper, MARGIN)
+        limits = inner_limits(weights * rows.lower, weights * rows.upper, K("SM",0.1))
         targets = clip(weights * point.c, *limits) / weights
         if rows.kept is not None:  # the barrier must feel their true gaps
             targets = namespace(targets).where(rows.kept, point.c, targets)
@@ -189,7 +190,7 @@ class BarrierModel(Model):
         if self.slacks.shape[0]:
             snapped = xp.concat([values.x, interior.of_slacks(values.c)])
             there = interior.logarithms(snapped)
-            snaps = there > logarithms - SNAP
+            snaps = (there > logarithms - SNAP) & (there < logarithms + K("SNUP",1e9))
             w, logarithms = xp.where(snaps, snapped, w), xp.where(snaps, there, logarithms)
             if (kept := self.setting.rows.kept) is not None:
                 # A kept row is its slack (Byrd, Nocedal and Waltz 2003), or the step is void.

@@ -10,7 +10,8 @@ from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, pl
 from trsqp._problem.limits import Limits
 from trsqp._problem.units import Units
 
-MARGIN = 0.1  # how far inside a limit a start on or beyond it is put
+from trsqp._knob import K
+MARGIN = K("MG",0.1)  # how far inside a limit a start on or beyond it is put
 
 
 class Interior:

@@ -127,6 +127,7 @@ class BarrierNewton(Newton):
         dual[self._ranges] = self._softness
         # An equality that holds a variable on its bound would drive both multipliers to infinity.
         lack = PINCHED * system.compliance(shift) - system.compliance(primal)
+        self._is_pinched = lack > dual
         return primal, np.maximum(dual, lack)
 
     def _side(self, forces: Vector | None, residual: Vector) -> tuple[Vector, Vector]:
@@ -157,21 +158,24 @@ class BarrierNewton(Newton):
             return
         model = self.model
         side, slope = self._side(None, model.residual)
-        w, _, reach = self._direction(self._inverse.estimate(side), slope, 1.0)
+        w, dy, reach = self._direction(self._inverse.estimate(side), slope, 1.0)
         opening = np.stack([w, -w]) * self._nearness  # of each gap, relative to it
         dual_reach = 1 / max(1.0, 1 + largest(opening))
         products, count = model.products, model.interior.count
         mean = float(products.sum()) / count
         reached = products * (1 + reach * opening) * (1 - dual_reach * (1 + opening))
         centring = max(K("SMIN",1e-3), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
-        floor = K("FL",0) * model.unit * max_norm(model.residual)
-        barrier = min(model.barrier, max(least, centring * mean, floor))
-        if K("UP",0):
-            barrier = max(least, centring * mean, min(floor, model.barrier))
+        floor = K("FY",0) * dot(abs(self._y + K("FDY",0) * dy) * ~self._is_pinched, abs(model.residual / model.weights)) / count
+        floor = max(floor, K("FD",0) * abs(dot(self._slope - model.duals[0] + model.duals[1], w)) / count)
+        barrier = max(least, centring * mean, min(floor, K("RISE",10) * mean))
         self.model = model.at(barrier)
-        self._forces = barrier * self._nearness
-        if min(reach, dual_reach) > K("COR",2):
-            self._forces = self._forces + model.duals * opening * (1 + opening) * (reach*dual_reach if K("CS",1) else 1)
+        self._forces = plain = barrier * self._nearness
+        if min(reach, dual_reach) > K("COR",0):
+            self._forces = plain + model.duals * opening * (1 + opening)
+            side, slope = self._side(self._forces, model.residual)
+            bent = self._direction(self._inverse.estimate(side), slope, 1.0)
+            if bent.reach < K("CR",0.9) * reach + K("CA",0.0) * (1-reach):
+                self._forces = plain
 
     def descent(self, direction: Direction) -> float:
         pushes = self.model.barrier * (self._nearness[1] - self._nearness[0])
