@@ -95,7 +95,7 @@ class Method:
 
     def _newton_step(self, iterate: Iterate, hessian: Matrix) -> Outcome | None:
         old, region, unit = iterate.model, iterate.region, iterate.unit
-        newton = BarrierNewton(old, hessian, unit) if old.barrier else Newton(old, hessian, unit)
+        newton = BarrierNewton(old, hessian, unit, K("EX",0.1) * self.tolerances.feasibility_aim) if old.barrier else Newton(old, hessian, unit)
         least = self.verdict(iterate).least_barrier if old.barrier else 0.0
         if (direction := newton.aim(region.shift, least)) is None:
             return None

@@ -15,7 +15,7 @@ from trsqp._linalg.elimination import Eliminator, Solve
 from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.matrices import Matrix, squared
 
-SHIFTS = K("EW",1e-8), K("EC",1e-9)  # of the two blocks' scaled diagonals. Their product must not be far below ε
+SHIFTS = K("EW",1e-6), K("EC",1e-12)  # of the two blocks' scaled diagonals. Their product must not be far below ε
 TILT = 1e-3  # pivots avoid H if it is scaled down, and so square no condition number (Björck 1967)
 RELATIVE = K("REL",1e-7)  # the residual that is wanted of each block, beside its right side
 ROUND_OFF = 1e-13  # and beside the solution

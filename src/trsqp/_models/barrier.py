@@ -43,7 +43,7 @@ class BarrierModel(Model):
             model.setting.rows,
         )
         interior = Interior(setting.bounds, rows)
-        limits = inner_limits(weights * rows.lower, weights * rows.upper, K("SM",0.1))
+        limits = inner_limits(weights * rows.lower, weights * rows.upper, K("SM",0.5))
         targets = clip(weights * point.c, *limits) / weights
         if rows.kept is not None:  # the barrier must feel their true gaps
             targets = namespace(targets).where(rows.kept, point.c, targets)

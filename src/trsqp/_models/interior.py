@@ -71,6 +71,7 @@ def inner_limits(
 
     def inset(limit: Array) -> Array:
         wanted = margin * xp.minimum(at_least(abs(limit - origin), 1.0), upper - lower)
+        wanted = xp.minimum(wanted, K("HALF",0.5) * (upper - lower))
         least = at_least(2 * epsilon(limit) * abs(limit), tiny)
         return xp.where(xp.isfinite(limit) & movable, xp.maximum(wanted, least), 0.0)
 

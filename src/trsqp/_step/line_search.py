@@ -19,7 +19,7 @@ from trsqp._step.subproblem import Step
 
 SUFFICIENT = 1e-5  # the least ratio of actual to predicted reduction
 BACKTRACKS = int(K("BT",10))
-SHORTEST = K("SH",1e-6)  # of the Newton step
+SHORTEST = K("SH",1e-3)  # of the Newton step
 CONTRACTION = 0.99  # of the violation, that a correction must achieve to be followed by another
 
 
@@ -44,6 +44,7 @@ def line_search(
     price = penalty_floor(norm(model.multipliers), unit)
     row_noise = round_off * model.residual_terms * math.sqrt(model.residual.shape[0])
     row_noise += 0.0 if noise.c is None else 2 * norm(model.weights * noise.c)
+    row_noise += newton.excused
     blur = 2 * noise.f + round_off * abs(model.objective) + price * row_noise
     if ceiling == math.inf:
         ceiling = max(K("C0",100) * violation, K("C1",1) * model.point.size)
@@ -68,7 +69,7 @@ def line_search(
         p = taken * along.w[: model.point.x.shape[0]]
         step = Step(p, p, norm(p), length * descent, trial.residual, length * violation, 0.0, False, 0)
         is_lost = abs(descent) + price * violation <= blur
-        lower = ceiling if gain > 0 and (is_descent or reached > violation) else violation + K("CK",0.5) * (ceiling - violation)
+        lower = ceiling if gain > 0 and (is_descent or reached > violation) else violation + K("CK",0.9) * (ceiling - violation)
         return Found(Attempt(step, trial, price, ratio, is_lost), along, taken, lower)
 
     length = direction.reach

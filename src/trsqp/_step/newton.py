@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trsqp._arrays import dot, epsilon, largest, max_norm
+from trsqp._arrays import dot, epsilon, largest, max_norm, norm
 from trsqp._knob import K
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.saddle import Inverse, SaddlePoint
@@ -25,7 +25,7 @@ SHIFT_GROWTH = K("SG",8)
 SHIFT_DECAY = K("SD",3)
 LONGEST = K("LONG",1e3)  # in magnitudes: a longer step says only that the matrix is nearly singular
 FIXED = 1e40  # times the ordinary curvature
-PINCHED = K("PIN",1e-10)  # a row keeps this much compliance, however hard limits hold its variables
+PINCHED = K("PIN",1e-6)  # a row keeps this much compliance, however hard limits hold its variables
 BOUNDARY_FRACTION = K("TAU",0.99)
 
 
@@ -47,7 +47,7 @@ class Newton:
         self._system = SaddlePoint(hessian, point.jacobian, curvature, eliminate)
         self._noise = epsilon(point.x) * point.row_norms * max_norm(point.x)
         self._inverse: Inverse
-        self.shift = 0.0
+        self.shift = self.excused = 0.0
 
     def aim(self, last_shift: float, least: float) -> Direction | None:
         """`least` is the lowest μ of any use."""
@@ -109,30 +109,35 @@ class BarrierNewton(Newton):
 
     model: BarrierModel
 
-    def __init__(self, model: BarrierModel, hessian: Matrix, unit: float) -> None:
+    def __init__(self, model: BarrierModel, hessian: Matrix, unit: float, tolerance: float) -> None:
         super().__init__(model, hessian, unit)
         self._ranges, self._is_fixed = model.setting.rows.ranges, ~model.interior.is_movable
         self._slope = np.concatenate([model.slope, -self._y[self._ranges]], dtype=float)
         self._nearness = 1 / model.gaps
         self._forces = model.barrier * self._nearness  # at which the limits are to push
         self._softness = np.zeros(0)  # of the slacks
+        system, self._stiffness = self._system, model.stiffness.astype(float)
+        self._stiffness[self._is_fixed] = FIXED * system.curvature
+        # An equality that holds a variable on its bound would drive both multipliers to infinity.
+        self._is_pinched = system.compliance(self._stiffness[: self._n]) < PINCHED * system.compliance(model.barrier)
+        self._is_pinched[self._ranges] = False
+        self._excused = self._is_pinched * np.maximum(tolerance * np.minimum(model.point.row_norms, 1.0), 10 * self._noise)
+        self.excused = norm(model.weights * self._excused)
 
     def _diagonals(self, shift: float) -> tuple[Vector, Vector]:
         n, system, model = self._n, self._system, self.model
-        stiffness = model.stiffness.astype(float)
-        stiffness[self._is_fixed] = FIXED * system.curvature
+        stiffness = self._stiffness
         primal, squares = stiffness[:n] + shift, model.weights[self._ranges].astype(float) ** 2
         self._softness = 1 / (stiffness[n:] + (K("SS",1)*shift + 1e-20 * system.curvature) * squares)
         dual = np.zeros(self._y.size)
         dual[self._ranges] = self._softness
-        # An equality that holds a variable on its bound would drive both multipliers to infinity.
-        lack = PINCHED * system.compliance(shift) - system.compliance(primal)
-        self._is_pinched = lack > dual
-        return primal, np.maximum(dual, lack)
+        return primal, dual + self._is_pinched * (1e-25 * system.compliance(shift))
 
     def _side(self, forces: Vector | None, residual: Vector) -> tuple[Vector, Vector]:
         slope = self._slope if forces is None else self._slope - forces[0] + forces[1]
-        side = -np.concatenate([slope[: self._n], residual / self.model.weights])
+        residual = residual / self.model.weights
+        residual = residual - np.clip(residual, -self._excused, self._excused)
+        side = -np.concatenate([slope[: self._n], residual])
         side[self._n + self._ranges] -= self._softness * slope[self._n :]
         return side, slope[self._n :]
 
@@ -164,10 +169,13 @@ class BarrierNewton(Newton):
         products, count = model.products, model.interior.count
         mean = float(products.sum()) / count
         reached = products * (1 + reach * opening) * (1 - dual_reach * (1 + opening))
-        centring = max(K("SMIN",1e-3), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
-        floor = K("FY",0) * dot(abs(self._y + K("FDY",0) * dy) * ~self._is_pinched, abs(model.residual / model.weights)) / count
+        centring = max(K("SMIN",1e-2), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
+        floor = K("FY",0.3) * dot(abs(self._y + K("FDY",0) * dy) * ~self._is_pinched, abs(model.residual / model.weights)) / count
         floor = max(floor, K("FD",0) * abs(dot(self._slope - model.duals[0] + model.duals[1], w)) / count)
+        if reach < K("BL",0.1):
+            floor *= K("BF",100)
         barrier = max(least, centring * mean, min(floor, K("RISE",10) * mean))
+        barrier = min(barrier, max(model.barrier, K("MUMAX",1) * self._system.curvature * self._n))
         self.model = model.at(barrier)
         self._forces = plain = barrier * self._nearness
         if min(reach, dual_reach) > K("COR",0):
