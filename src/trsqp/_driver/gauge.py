@@ -11,6 +11,7 @@ from trsqp._problem.point import Noise, Point
 
 NEARBY = 0.1  # of a magnitude: what was measured further away says nothing of this point
 SHORTEST = 1e-2  # a secant counts as at least this long, or a kink would look infinitely stiff
+SOFTER = 1e2  # than the stiffest direction, that of a step may well be
 SKEWED = 0.4  # of the change in slope; a quartic reaches 0.25, and a jump or a pole 0.5
 NOISY = 1e3  # units in the last place
 ROW_MEMORY = 1e-3  # a row whose gradient vanishes at its root keeps this part of its greatest
@@ -43,9 +44,13 @@ class Gauge(NamedTuple):
         """With what the step from `old` has shown."""
         xp = namespace(point.x)
         distance, secant = _secant(point, old)
+        kept = max(0.0, 1 - distance / NEARBY)
+        # Down an exponential, curvature fades with the slope over steps that are all short.
+        met = SOFTER * largest(secant) * max(1.0, SHORTEST / (distance or SHORTEST))
+        if point.gradient_size < old.gradient_size / 2 and met < kept * self.stiffness:
+            kept = met / self.stiffness
         if not _is_parabolic(old, point):
             secant = 0 * secant
-        kept = max(0.0, 1 - distance / NEARBY)
         return Gauge(
             max(kept * self.stiffness, largest(secant)),
             xp.maximum(kept * self.local, secant) if kept else 0 * secant,

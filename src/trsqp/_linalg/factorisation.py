@@ -5,15 +5,13 @@ from typing import Protocol
 import numpy as np
 
 from trsqp._arrays import Array
-from trsqp._linalg.cholesky import DenseGram
+from trsqp._linalg.augmented import Augmented
 from trsqp._linalg.elimination import Eliminator
 from trsqp._linalg.iterative import Iterative
 from trsqp._linalg.matrices import Matrix, equal, is_sparse
-from trsqp._linalg.normal_equations import NormalEquations
+from trsqp._linalg.normal_equations import NormalEquations, TallNormalEquations
 from trsqp._linalg.operator import Operator
-from trsqp._linalg.sparse_cholesky import SparseGrams
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS, Spectral
-from trsqp._linalg.tall import TallNormalEquations
 
 
 class Factorisation(Protocol):
@@ -43,7 +41,6 @@ class Factoriser:
     """Factorises the Jacobians of one solve, reusing what the previous one allows."""
 
     def __init__(self) -> None:
-        self._grams = SparseGrams()
         self.eliminate = Eliminator()
         self._latest: tuple[Factorisation, bool] | None = None
 
@@ -60,14 +57,13 @@ class Factoriser:
 
     def _factorise(self, matrix: Matrix, accuracy: float, is_tall: bool) -> Factorisation:
         m, n = matrix.shape
-        kind = TallNormalEquations if is_tall else NormalEquations
         if isinstance(matrix, Operator):
             return Iterative(matrix)
         if m == 0 and is_sparse(matrix):
             return Spectral(np.zeros((0, n), matrix.dtype), accuracy)
         if is_sparse(matrix):
-            return kind(matrix, self._grams)
+            return Augmented(matrix, self.eliminate, is_tall)
         is_large = isinstance(matrix, np.ndarray) and n > NULL_SPACE_COLUMNS
         if is_large and (is_tall or 0 < m < 2 * n):
-            return kind(matrix, DenseGram)
+            return TallNormalEquations(matrix) if is_tall else NormalEquations(matrix)
         return Spectral(matrix, accuracy)

@@ -17,8 +17,7 @@ from trsqp._linalg.matrices import Matrix, squared
 
 SHIFTS = K("EW",1e-6), K("EC",1e-12)  # of the two blocks' scaled diagonals. Their product must not be far below ε
 TILT = 1e-3  # pivots avoid H if it is scaled down, and so square no condition number (Björck 1967)
-RELATIVE = K("REL",1e-7)  # the residual that is wanted of each block, beside its right side
-ROUND_OFF = 1e-13  # and beside the solution
+ROUND_OFF = 1e-13  # the residual that is allowed beside the solution
 REFINEMENTS = int(K("NREF",10))
 FAIR = 1e3  # times what was wanted
 
@@ -40,11 +39,13 @@ class SaddlePoint:
 
     def inverse(self, primal: np.ndarray, dual: np.ndarray, pivots: bool) -> "Inverse | None":
         """None unless H + diag(primal) is positive definite where the rows leave it free."""
-        columns = np.maximum(abs(self._diagonal) + primal, self.curvature)
+        diagonal = abs(self._diagonal) + primal
+        columns = np.maximum(diagonal, self.curvature)
         rows = self._squares @ (1 / columns) + dual
         rows[rows == 0] = 1 / self.curvature
         shifts = (1e-15, 1e-30) if pivots else SHIFTS
-        d = np.concatenate([primal + shifts[0] * self.curvature, -dual - shifts[1] * rows])
+        lift = np.maximum(shifts[0] * self.curvature - diagonal, 1e-14 * diagonal)
+        d = np.concatenate([primal + lift, -dual - shifts[1] * rows])
         scale = 1 / np.sqrt(np.concatenate([columns, rows]))
         tilted = np.append(TILT * scale[: primal.size], scale[primal.size :] / TILT) if pivots else scale
         if isinstance(low := self._hessian, LowRank):
@@ -71,18 +72,18 @@ class Inverse:
     dual: np.ndarray
     scale: np.ndarray  # that brings K's diagonal, and its Schur complement's, to about 1
 
-    def solve(self, b: np.ndarray, noise: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
-        """With whether it is accurate. The rows need hold no better than the `noise` in b.
+    def solve(self, b: np.ndarray, accuracy: float, noise: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
+        """With whether each block has that `accuracy`. The rows need hold no better than the `noise` in b.
 
         The refinement is by conjugate residuals (Eisenstat, Elman and Schultz 1983).
         """
         n, scale, x = self.primal.size, self.scale, self.estimate(b)
         sides, sizes = scale * b, x / scale
         top, bottom = norm(sizes[:n]), norm(sizes[n:])
-        wanted = RELATIVE * norm(sides[n:]) + ROUND_OFF * top + 1e-300
+        wanted = accuracy * norm(sides[n:]) + ROUND_OFF * top + 1e-300
         wanted += 0.0 if noise is None else norm(scale[n:] * noise)
         weights = scale / wanted
-        weights[:n] = scale[:n] / (RELATIVE * (norm(sides[:n]) + top) + ROUND_OFF * bottom + 1e-300)
+        weights[:n] = scale[:n] / (accuracy * (norm(sides[:n]) + top) + ROUND_OFF * bottom + 1e-300)
         residual = weights * (b - self.system.times(x, self.primal, self.dual))
         first, error, basis = x, norm(residual), list[tuple[np.ndarray, np.ndarray]]()
         while error > 1 and len(basis) < REFINEMENTS:

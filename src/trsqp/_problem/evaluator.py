@@ -8,13 +8,15 @@ import numpy as np
 from array_api_compat import is_torch_array
 
 from trsqp._arrays import Array
-from trsqp._linalg.matrices import Matrix, scaled
+from trsqp._linalg.matrices import Matrix, is_sparse, scaled
+from trsqp._knob import K
 from trsqp._problem.checks import as_matrix, as_scalar, as_vector
 from trsqp._problem.limits import Limits
 from trsqp._problem.point import Errors, Point, Values
 from trsqp._problem.protocol import Problem
 from trsqp._problem.units import Units
 
+SMALL = K("SMALL",100)  # variables and rows, up to which dense matrices give better steps for less
 METHODS = ("objective", "gradient", "constraints", "jacobian")
 
 
@@ -125,9 +127,15 @@ class Evaluator:
             m, n = values.c.shape[0], u.shape[0]
             gradient = as_vector("the gradient", problem.gradient(self._stated(u)), n, u)
             jacobian = as_matrix("the Jacobian", problem.jacobian(self._stated(u)), (m, n), u)
+        jacobian = self._suited(jacobian)
         if not units.is_trivial:
             gradient, jacobian = gradient * units.scale, scaled(jacobian, None, units.scale)
         return Point(u, values.f, values.c, gradient, jacobian, units, errors)
+
+    def _suited(self, matrix: Matrix) -> Matrix:
+        assert self.rows is not None
+        is_small = matrix.shape[1] + self.rows.lower.shape[0] <= SMALL
+        return matrix.toarray() if is_small and is_sparse(matrix) else matrix
 
     def finite_point(self, u: Array, precise: bool, grain: Grain | None = None) -> Point | None:
         values = self.explore(u)
@@ -145,7 +153,7 @@ class Evaluator:
     def hessian(self, u: Array, multipliers: Array) -> Matrix:
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)
         value = self._problem.hessian(self._stated(u), lend(multipliers))  # type: ignore[attr-defined]
-        matrix = as_matrix("the Hessian", value, (u.shape[0],) * 2, u)
+        matrix = self._suited(as_matrix("the Hessian", value, (u.shape[0],) * 2, u))
         return matrix if self.units.is_trivial else scaled(matrix, *2 * [self.units.scale])
 
 

@@ -86,7 +86,7 @@ def save(
         "local": gauge.local,
         "rows": gauge.rows,
     }
-    optional = {"slack": model.setting.slack, "row_noise": gauge.noise.c}
+    optional = {"slack": model.setting.slack, "row_noise": gauge.noise.c, "estimate": model.estimate}
     arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays["history"] = np.array([row(record) for record in history.records()], RECORD)
     if isinstance(model, BarrierModel):
@@ -191,13 +191,13 @@ def _require_same(path: FilePath, saved: Values, found: Values) -> None:
 
 def _model(saved: Entries, method: Method, point: Point) -> Model:
     setting, kind, x = method.setting, MODELS[saved["model"]], point.x
-    weights = convert(saved["weights"], x)
+    weights, estimate = convert(saved["weights"], x), _optional(saved, "estimate", x)
     if kind is not BarrierModel:
-        return kind(setting, point, weights)
+        return kind(setting, point, weights, estimate=estimate)
     interior = Interior(setting.bounds, setting.rows)
     slacks, duals = convert(saved["slacks"], x), convert(saved["duals"], x)
     return BarrierModel(
-        setting, point, weights, interior, slacks, duals, saved["unit"], barrier=saved["barrier"]
+        setting, point, weights, interior, slacks, duals, saved["unit"], barrier=saved["barrier"], estimate=estimate
     )
 
 

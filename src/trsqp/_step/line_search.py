@@ -20,6 +20,7 @@ from trsqp._step.subproblem import Step
 SUFFICIENT = 1e-5  # the least ratio of actual to predicted reduction
 BACKTRACKS = int(K("BT",10))
 SHORTEST = K("SH",1e-3)  # of the Newton step
+WILD = 1e3  # no gain in feasibility is worth this many times the rise that it might explain
 CONTRACTION = 0.99  # of the violation, that a correction must achieve to be followed by another
 
 
@@ -56,7 +57,10 @@ def line_search(
 
     def judged(trial: Trial, along: Direction, taken: float, length: float) -> Found | None:
         reached, gain = norm(trial.residual), model.objective - trial.objective
-        if not (reached <= ceiling and math.isfinite(gain)):
+        p = taken * along.w[: model.point.x.shape[0]]
+        span = norm(p)
+        foreseen = price * violation + length * abs(descent) + unit * span * (1 + span) + blur
+        if not (reached <= ceiling and -WILD * foreseen < gain < math.inf):
             return None
         ratio = ratio_of(gain, -length * descent, blur)
         is_descent = -length * descent > K("SW",1) * price * violation
@@ -66,8 +70,7 @@ def line_search(
                 ratio = ratio_of(gain, price * violation, blur) if gain > -blur else ratio
         if not ratio >= SUFFICIENT:
             return None
-        p = taken * along.w[: model.point.x.shape[0]]
-        step = Step(p, p, norm(p), length * descent, trial.residual, length * violation, 0.0, False, 0)
+        step = Step(p, p, span, length * descent, trial.residual, length * violation, 0.0, False, 0)
         is_lost = abs(descent) + price * violation <= blur
         lower = ceiling if gain > 0 and (is_descent or reached > violation) else violation + K("CK",0.9) * (ceiling - violation)
         return Found(Attempt(step, trial, price, ratio, is_lost), along, taken, lower)

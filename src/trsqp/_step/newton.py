@@ -19,6 +19,7 @@ from trsqp._problem.point import Point
 
 Vector = np.ndarray
 
+ACCURACY = K("REL",1e-6)  # of the linear solve
 FIRST_SHIFT = K("FS",1e-2)  # of the ordinary curvature
 MOST_SHIFT = 1e20
 SHIFT_GROWTH = K("SG",8)
@@ -92,7 +93,7 @@ class Newton:
 
     def _solve(self, residual: Vector) -> tuple[Direction, bool]:
         side = -np.concatenate([self.model.slope, residual / self.model.weights], dtype=float)
-        x, is_accurate = self._inverse.solve(side, self._noise)
+        x, is_accurate = self._inverse.solve(side, ACCURACY, self._noise)
         return Direction(x[: self._n], x[self._n :]), is_accurate
 
     def descent(self, direction: Direction) -> float:
@@ -150,7 +151,7 @@ class BarrierNewton(Newton):
 
     def _solve(self, residual: Vector) -> tuple[Direction, bool]:
         side, slope = self._side(self._forces, residual)
-        x, is_accurate = self._inverse.solve(side, self._noise)
+        x, is_accurate = self._inverse.solve(side, ACCURACY, self._noise)
         return self._direction(x, slope, self._fraction), is_accurate
 
     @property
@@ -159,7 +160,7 @@ class BarrierNewton(Newton):
 
     def _centre(self, least: float) -> None:
         """Choose μ by how far a step for μ = 0 would get (Mehrotra 1992)."""
-        if not K("MEH",1):
+        if not self.model.interior.count:
             return
         model = self.model
         side, slope = self._side(None, model.residual)
@@ -169,7 +170,7 @@ class BarrierNewton(Newton):
         products, count = model.products, model.interior.count
         mean = float(products.sum()) / count
         reached = products * (1 + reach * opening) * (1 - dual_reach * (1 + opening))
-        centring = max(K("SMIN",1e-2), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
+        centring = max(K("SSH",0.01) if self.shift else K("SMIN",1e-2), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
         floor = K("FY",0.3) * dot(abs(self._y + K("FDY",0) * dy) * ~self._is_pinched, abs(model.residual / model.weights)) / count
         floor = max(floor, K("FD",0) * abs(dot(self._slope - model.duals[0] + model.duals[1], w)) / count)
         if reach < K("BL",0.1):

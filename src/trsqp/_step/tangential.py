@@ -1,21 +1,17 @@
 """The tangential step t: minimise g · t + ½ t · H t subject to A t = 0, within a radius."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from trsqp._arrays import Array, at_least, dot, epsilon, namespace, norm
-from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
-from trsqp._linalg.kkt import factorise_by_blocks, factorise_kkt, is_factorable
 from trsqp._linalg.low_rank import LowRank
-from trsqp._linalg.matrices import Matrix, is_dense, is_finite, is_sparse
+from trsqp._linalg.matrices import Matrix, is_dense, is_finite
 from trsqp._linalg.secular import boundary_shift
 from trsqp._step.sphere import to_boundary
 
-PATIENCE = 30  # CG iterations that cost about as much as factorising the KKT matrix
 FEW_ROWS = 300  # of a dense Jacobian: up to here A Wᵀ is cheaper than iterating
 MOST_ITERATIONS = 500
 
@@ -37,7 +33,7 @@ def tangential_problem(factor: Factorisation, hessian: Matrix, exactly: bool) ->
     matrix = factor.matrix
     if exactly and isinstance(hessian, LowRank) and is_dense(matrix) and len(matrix) <= FEW_ROWS:
         return LowRankDogleg(factor, hessian)
-    return ProjectedCG(factor, hessian, may_factorise=exactly)
+    return ProjectedCG(factor, hessian)
 
 
 class LowRankDogleg:
@@ -56,7 +52,7 @@ class LowRankDogleg:
         newton, squared = self._factor.project(step), dot(g, g)
         # Unless round-off has spoilt it, the Newton step gains at least what the Cauchy step does.
         if not (curvature > 0 and -dot(g, newton) * curvature >= 0.5 * squared * squared > 0):
-            return ProjectedCG(self._factor, self._hessian, False).solve(gradient, radius, accuracy)
+            return ProjectedCG(self._factor, self._hessian).solve(gradient, radius, accuracy)
         if norm(newton) <= radius:
             return TangentialStep(newton, is_cut=False)
         corner = -min(squared / curvature, radius / math.sqrt(squared)) * g
@@ -99,20 +95,10 @@ class ReducedEigenproblem:
 
 
 class ProjectedCG:
-    """Steihaug's method on the null space, as in Gould, Hribar and Nocedal (2001).
+    """Steihaug's method on the null space, as in Gould, Hribar and Nocedal (2001)."""
 
-    If it is slow and the matrices are explicit, it goes on with the KKT matrix as preconditioner.
-    """
-
-    def __init__(self, factor: Factorisation, hessian: Matrix, may_factorise: bool) -> None:
+    def __init__(self, factor: Factorisation, hessian: Matrix) -> None:
         self._factor, self._hessian = factor, hessian
-        self._may_factorise = may_factorise and is_factorable(hessian, factor.matrix)
-
-    @cached_property
-    def _newton(self) -> Callable[[Array], Array] | None:
-        hessian, matrix = self._hessian, self._factor.matrix
-        by_blocks = is_sparse(hessian) and is_dense(matrix)
-        return (factorise_by_blocks if by_blocks else factorise_kkt)(hessian, matrix)
 
     def solve(self, gradient: Array, radius: float, accuracy: float) -> TangentialStep:
         limit = min(2 * gradient.shape[0], MOST_ITERATIONS)
@@ -123,8 +109,6 @@ class ProjectedCG:
         for iteration in range(limit):
             if not squared > goal:
                 return TangentialStep(t, False, iteration)
-            if iteration == PATIENCE and (step := self._direct(gradient, t, radius)) is not None:
-                return step._replace(iterations=iteration)
             image = self._hessian @ direction
             curvature = dot(direction, image)
             if not math.isfinite(curvature):
@@ -138,16 +122,3 @@ class ProjectedCG:
             previous, squared = squared, dot(residual, residual)
             direction = (squared / previous) * direction - residual
         return TangentialStep(t, False, limit)
-
-    def _direct(self, gradient: Array, t: Array, radius: float) -> TangentialStep | None:
-        """The dogleg from t to the Newton step, if it is a way down."""
-        if not self._may_factorise or self._newton is None:
-            return None
-        onward = self._factor.project(self._newton(gradient)) - t
-        image = self._hessian @ onward
-        slope, curvature = dot(gradient, onward) + dot(t, image), dot(onward, image)
-        if not (curvature > 0 and slope < -0.5 * curvature):
-            return None
-        if norm(t + onward) <= radius:
-            return TangentialStep(t + onward, is_cut=False)
-        return TangentialStep(to_boundary(t, onward, radius), is_cut=True)

@@ -14,8 +14,9 @@ import numpy as np
 from trsqp._arrays import Array, dot, epsilon, full, max_norm, namespace, norm
 from trsqp._driver.scaling import first_units
 from trsqp._linalg.factorisation import Factorisation, Factoriser
-from trsqp._linalg.kkt import factorise_kkt, is_factorable
-from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, row_norms, scaled
+from trsqp._linalg.matrices import Matrix, is_sparse, padded_plus_diagonal, row_norms, scaled
+from trsqp._linalg.elimination import Eliminator
+from trsqp._linalg.saddle import SaddlePoint
 from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
@@ -137,8 +138,15 @@ def _preconditioner(
     factor: Factorisation, hessian: Matrix, like: Array, flat: float
 ) -> Callable[[Array], Array]:
     """From a residual to a direction: Newton's where the matrices are explicit and large."""
-    if like.shape[0] >= DIRECT_FROM and is_factorable(hessian, factor.matrix):
-        shifted = padded_plus_diagonal(hessian, full(like.shape[0], flat, like))
-        if (newton := factorise_kkt(shifted, factor.matrix)) is not None:
-            return lambda residual: factor.project(newton(residual))
+    (m, n), kinds = factor.matrix.shape, (hessian, factor.matrix)
+    if n >= DIRECT_FROM and all(isinstance(a, np.ndarray) or is_sparse(a) for a in kinds):
+        curvature = max_norm(hessian.diagonal()) or 1.0
+        system = SaddlePoint(hessian, factor.matrix, curvature, Eliminator())
+        if inverse := system.inverse(np.full(n, flat), np.zeros(m), pivots=False):
+
+            def newton(residual: Array) -> Array:
+                step = inverse.solve(np.pad(-residual.astype(float), (0, m)), 1e-12)[0][:n]
+                return factor.project(step.astype(residual.dtype))
+
+            return newton
     return lambda residual: -residual
