@@ -82,16 +82,17 @@ def past_a_tangency(method: Method, iterate: Iterate) -> Point | None:
     grows to balance the other's. The way may well go on beyond."""
     point = iterate.model.point
     ceiling = SWOLLEN * method.verdict(iterate).worth
-    if iterate.model.barrier == 0 or largest_pull(iterate) <= ceiling:
+    if iterate.model.barrier == 0 or _largest_pull(iterate) <= ceiling:
         return None
     direction = -_tangents(iterate, ceiling)(point.gradient)
     return _walk(method, iterate, direction, 0 * point.c)
 
 
-def largest_pull(iterate: Iterate) -> float:
-    """The largest multiplier, as the change in the objective that it stands for."""
-    point = iterate.model.point
-    return max_norm(iterate.model.kkt.multipliers * point.row_norms) * point.magnitude
+def _largest_pull(iterate: Iterate) -> float:
+    """The largest multiplier of a limit, as the change in the objective that it stands for."""
+    kkt, point, rows = iterate.model.kkt, iterate.model.point, iterate.model.setting.rows
+    pulls = namespace(point.x).where(rows.lower < rows.upper, kkt.multipliers, 0.0)
+    return max(max_norm(pulls * point.row_norms), max_norm(kkt.slope)) * point.magnitude
 
 
 def _looks_symmetric(iterate: Iterate) -> bool:

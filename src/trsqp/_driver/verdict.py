@@ -161,7 +161,7 @@ class Verdict:
         minimum, to how fast they return. All are changes of the objective over a magnitude."""
         kkt, point = self.kkt, self.kkt.point
         xp, tolerance = namespace(point.x), self.tolerances.optimality
-        pull = absolute_product(point.jacobian.T, kkt.multipliers) * point.magnitudes
+        pull = absolute_product(point.transpose, kkt.multipliers) * point.magnitudes
         # Multipliers that should be zero are only small, and that reaches whatever is in their rows.
         spread = xp.where(point.gradient == 0, tolerance * BYSTANDER, 0 * pull)
         spread = (spread + POLLUTION * epsilon(point.x)) * self.worth * self._shares
@@ -172,7 +172,7 @@ class Verdict:
         """Each variable's part in the rows, up to 1."""
         point, sizes = self.kkt.point, self.row_sizes
         inverse = 1 / namespace(sizes).where(sizes > 0, sizes, math.inf)
-        return at_most(absolute_product(point.jacobian.T, inverse) * point.magnitudes, 1.0)
+        return at_most(absolute_product(point.transpose, inverse) * point.magnitudes, 1.0)
 
     @cached_property
     def understatement(self) -> Array:
@@ -208,7 +208,7 @@ class Verdict:
         if kkt.complementarity:  # a row that is not at its limit holds nothing back
             idle = kkt.multipliers * at_most(kkt.row_room / (self.row_sizes + 1e-300), 1.0)
             lengths = gains / namespace(gains).where(gains > 0, abs(kkt.slope), 1.0)
-            gains = gains + absolute_product(point.jacobian.T, idle) * lengths
+            gains = gains + absolute_product(point.transpose, idle) * lengths
         return _worst(gains, self._entry_tolerances)
 
     @cached_property

@@ -1,7 +1,8 @@
-"""Factors of [[H, Aᵀ], [A, 0]] + diag(d), if it has as many negative eigenvalues as A has rows."""
+"""Factors of [[H, Aᵀ], [A, 0]] + diag(d), with their inertia."""
 
 import weakref
 from collections.abc import Callable
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from trsqp._linalg.ldl import Ldl, new_ldl
-from trsqp._linalg.matrices import Matrix, is_sparse, same_pattern
+from trsqp._linalg.matrices import Matrix, is_sparse, same_pattern, with_data
 
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
+Factor: TypeAlias = tuple[Solve | None, int]  # with its negative eigenvalues, less the rows of A
+SINGULAR: Factor = None, -1
 
 SMALL = 100  # rows and columns, up to which LAPACK is the faster whatever the pattern
 FULL = 0.15  # the part of its entries beyond which a matrix counts as dense
@@ -26,16 +29,21 @@ class Eliminator:
 
     def __call__(
         self, hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndarray, pivots: bool
-    ) -> Solve | None:
+    ) -> Factor:
         """Pivots are chosen in the matrix with its rows and columns multiplied by `scale`."""
         m, n = matrix.shape
         if n + m <= SMALL or matrix.size + (0 if hessian is None else hessian.size) > FULL * n * (n + m):
             return _dense(hessian, matrix, d, scale)
-        blocks = [_csr((n, n) if hessian is None else hessian), _csr(matrix)]
+        blocks = [_zeros(n) if hessian is None else _csr(hessian), _csr(matrix)]
         layout = self._layouts.get((m, n))
         if layout is None or not all(map(same_pattern, blocks, layout.blocks)):
             self._layouts[m, n] = layout = _Layout(blocks, layout)
         return layout.factorise(blocks, d, scale, pivots)
+
+
+@lru_cache(maxsize=2)
+def _zeros(n: int) -> Matrix:
+    return sparse.csr_array((n, n))
 
 
 def _csr(matrix: Matrix) -> Matrix:
@@ -62,35 +70,36 @@ class _Layout:
         self._keys: np.ndarray = known[np.append(True, known[1:] != known[:-1])]
         self._places = [np.searchsorted(self._keys, part) for part in keys]
         starts = np.append(0, self._places[2] + 1)  # a column ends on the diagonal
-        self._pattern = (self._keys % size).astype(np.int32), starts.astype(np.int32)
+        pattern = (self._keys % size).astype(np.int32), starts.astype(np.int32)
+        self._upper = sparse.csc_array((np.empty(self._keys.size), *pattern), shape=(size, size))
         is_same = earlier is not None and earlier._keys.size == self._keys.size
         self._idle: tuple[list[Ldl], list[Ldl]] = earlier._idle if earlier and is_same else ([], [])
 
     def factorise(
         self, blocks: list[Matrix], d: np.ndarray, scale: np.ndarray, pivots: bool
-    ) -> Solve | None:
-        data, (indices, starts), idle = np.zeros(self._keys.size), self._pattern, self._idle[pivots]
+    ) -> Factor:
+        data, idle = np.zeros(self._keys.size), self._idle[pivots]
         data[self._places[0]], data[self._places[1]] = blocks[0].data[self._taken], blocks[1].data
         data[self._places[2]] += d
         if pivots:
-            data *= scale[indices] * np.repeat(scale, np.diff(starts))
+            data *= scale[self._upper.indices] * np.repeat(scale, np.diff(self._upper.indptr))
         try:
             ldl: Ldl | None = idle.pop()
         except IndexError:
             ldl = new_ldl(pivots)
         if ldl is None:
-            return None
+            return SINGULAR
 
         def solve(b: np.ndarray) -> np.ndarray:
             return scale * ldl.solve(scale * b) if pivots else ldl.solve(b)
 
         # A library overwrites its factor, so it is lent again only once this one is forgotten.
         weakref.finalize(solve, idle.append, ldl).atexit = False
-        upper = sparse.csc_array((data, indices, starts), shape=(d.size, d.size))
-        return solve if ldl.factorise(upper) == blocks[1].shape[0] else None
+        negatives = ldl.factorise(with_data(self._upper, data))
+        return SINGULAR if negatives is None else (solve, negatives - blocks[1].shape[0])
 
 
-def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndarray) -> Solve | None:
+def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndarray) -> Factor:
     """Inequalities are folded into H, so that their number hardly matters."""
     n = matrix.shape[1]
     columns, rows = scale[:n], scale[n:]
@@ -106,8 +115,8 @@ def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndar
     factor, order, is_singular = lapack.dsytrf(whole.T, lwork=64 * size, overwrite_a=1)
     # Each 2 × 2 pivot has one eigenvalue of either sign (Bunch and Kaufman 1977).
     negatives = np.count_nonzero(order < 0) // 2 + np.count_nonzero(factor.diagonal()[order > 0] < 0)
-    if is_singular or negatives != size - n:
-        return None
+    if is_singular:
+        return SINGULAR
 
     def solve(b: np.ndarray) -> np.ndarray:
         b = scale * b
@@ -117,4 +126,4 @@ def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndar
         x[:n], x[n:][kept], x[n:][~kept] = head[:n], head[n:], stiffness * (folded @ head[:n] - rest)
         return scale * x
 
-    return solve
+    return solve, int(negatives) - (size - n)

@@ -1,5 +1,6 @@
 """The same few operations on dense arrays, CSR arrays and operators. Each keeps the kind."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -61,9 +62,16 @@ def equal(a: Matrix, b: Matrix) -> bool:
     return not (xp.any(a[:rows, :] != b[:rows, :]) or xp.any(a != b))  # one row usually tells
 
 
+def with_data(matrix: Matrix, data: np.ndarray) -> Matrix:
+    """A sparse matrix of the same pattern. SciPy's constructor would take as long as a solve."""
+    twin = copy.copy(matrix)
+    twin.data = data
+    return twin
+
+
 def squared(matrix: Matrix) -> Matrix:
     """Entry by entry, of an explicit matrix."""
-    return matrix._with_data(matrix.data**2, copy=False) if is_sparse(matrix) else matrix * matrix
+    return with_data(matrix, matrix.data**2) if is_sparse(matrix) else matrix * matrix
 
 
 def row_norms(matrix: Matrix, like: Array) -> Array:
@@ -86,7 +94,7 @@ def absolute_product(matrix: Matrix, v: Array) -> Array:
     """|matrix| · |v|: the size of the terms in the product. For an operator it is an estimate."""
     if isinstance(matrix, Operator):
         return row_norms(scaled(matrix, None, v), v)
-    return abs(matrix) @ abs(v)
+    return (with_data(matrix, abs(matrix.data)) if is_sparse(matrix) else abs(matrix)) @ abs(v)
 
 
 def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> Matrix:
@@ -95,9 +103,9 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> 
         matrix = matrix if columns is None else matrix * columns
         return matrix if rows is None else rows[:, None] * matrix
     if is_sparse(matrix):
-        data = matrix.data if columns is None else matrix.data * columns[matrix.indices]
+        data = matrix.data if columns is None else matrix.data * columns.take(matrix.indices)
         data = data if rows is None else data * np.repeat(rows, np.diff(matrix.indptr))
-        return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return with_data(matrix, data)
 
     if rows is None:
         rows = full(matrix.shape[0], 1.0, columns)
@@ -182,4 +190,13 @@ def total(terms: Sequence[Matrix]) -> Matrix:
     """The sum of symmetric matrices. It is dense only if a term is."""
     if len(terms) > 1 and any(isinstance(term, Operator) for term in terms):
         return Operator(terms[0].shape, lambda v: reduce(add, (term @ v for term in terms)))
-    return reduce(add, terms)
+    return reduce(_sum, terms)
+
+
+def _sum(a: Matrix, b: Matrix) -> Matrix:
+    """Where it can, it keeps the zeros that SciPy's would drop, and so the pattern."""
+    if not (is_sparse(a) and is_sparse(b)):
+        return a + b
+    if not (a.data.size and b.data.size):
+        return a if a.data.size else b
+    return with_data(a, a.data + b.data) if same_pattern(a, b) else a + b

@@ -15,7 +15,9 @@ from trsqp._linalg.elimination import Eliminator, Solve
 from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.matrices import Matrix, squared
 
-SHIFTS = K("EW",1e-6), K("EC",1e-12)  # of the two blocks' scaled diagonals. Their product must not be far below ε
+# The shifts of the two blocks' scaled diagonals. Round-off swamps a product far below ε.
+LIFT = K("EW",1e-5)
+DROPS = K("EC",1e-11), 1e-8, 1e-5
 TILT = 1e-3  # pivots avoid H if it is scaled down, and so square no condition number (Björck 1967)
 ROUND_OFF = 1e-13  # the residual that is allowed beside the solution
 REFINEMENTS = int(K("NREF",10))
@@ -43,18 +45,18 @@ class SaddlePoint:
         columns = np.maximum(diagonal, self.curvature)
         rows = self._squares @ (1 / columns) + dual
         rows[rows == 0] = 1 / self.curvature
-        shifts = (1e-15, 1e-30) if pivots else SHIFTS
-        lift = np.maximum(shifts[0] * self.curvature - diagonal, 1e-14 * diagonal)
-        d = np.concatenate([primal + lift, -dual - shifts[1] * rows])
-        scale = 1 / np.sqrt(np.concatenate([columns, rows]))
-        tilted = np.append(TILT * scale[: primal.size], scale[primal.size :] / TILT) if pivots else scale
-        if isinstance(low := self._hessian, LowRank):
-            d[: primal.size] += low.scale
-            solve = self._eliminate(None, self.matrix, d, tilted, pivots)
-            solve = solve and low.updated(solve, d.size)
-        else:
-            solve = self._eliminate(self._hessian, self.matrix, d, tilted, pivots)
-        return solve and Inverse(self, solve, primal, dual, scale)
+        scale, n = 1 / np.sqrt(np.concatenate([columns, rows])), primal.size
+        tilted = np.append(TILT * scale[:n], scale[n:] / TILT) if pivots else scale
+        lift = np.maximum((0.0 if pivots else LIFT) * self.curvature - diagonal, 1e-15 * columns)
+        low = self._hessian if isinstance(self._hessian, LowRank) else None
+        for drop in (0.0,) if pivots else DROPS:
+            d = np.concatenate([primal + lift + (low.scale if low else 0.0), -dual - drop * rows])
+            solve, excess = self._eliminate(None if low else self._hessian, self.matrix, d, tilted, pivots)
+            if excess >= 0:  # too few negative eigenvalues are always round-off, or a loss of rank
+                break
+        if solve is None or excess or (low and (solve := low.updated(solve, d.size)) is None):
+            return None
+        return Inverse(self, solve, primal, dual, scale)
 
     def times(self, x: np.ndarray, primal: np.ndarray, dual: np.ndarray) -> np.ndarray:
         u, v = x[: primal.size], x[primal.size :]

@@ -74,7 +74,10 @@ def as_matrix(name: str, value: Any, shape: tuple[int, int], like: Array) -> Mat
             raise TypeError(f"{name} is a SciPy sparse matrix, which needs a NumPy x0")
         _refuse_complex(name, np.empty(0, value.dtype))
         value = value.reshape(1, -1) if value.ndim == 1 else value
-        matrix = sparse.csr_array(value, dtype=like.dtype, copy=True)
+        if isinstance(value, sparse.sparray) and value.dtype == like.dtype:
+            matrix = value.tocsr(copy=value.format == "csr")
+        else:
+            matrix = sparse.csr_array(value, dtype=like.dtype, copy=True)
         matrix.sum_duplicates()
     else:
         matrix = _as_array(name, value, like)

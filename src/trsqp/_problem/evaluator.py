@@ -153,7 +153,9 @@ class Evaluator:
     def hessian(self, u: Array, multipliers: Array) -> Matrix:
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)
         value = self._problem.hessian(self._stated(u), lend(multipliers))  # type: ignore[attr-defined]
-        matrix = self._suited(as_matrix("the Hessian", value, (u.shape[0],) * 2, u))
+        if not isinstance(self._problem, Approximate):  # which checks its own
+            value = as_matrix("the Hessian", value, (u.shape[0],) * 2, u)
+        matrix = self._suited(value)
         return matrix if self.units.is_trivial else scaled(matrix, *2 * [self.units.scale])
 
 

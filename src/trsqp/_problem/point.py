@@ -58,6 +58,10 @@ class Point(Values):
         return min(1e-4, 10 * max_norm(self.errors.rows / (self.row_norms + 1e-300)))
 
     @cached_property
+    def transpose(self) -> Matrix:
+        return self.jacobian.T
+
+    @cached_property
     def row_norms(self) -> Array:
         return row_norms(self.jacobian, self.x)
 
@@ -92,7 +96,7 @@ class Point(Values):
         return max(self.gradient_size, least) or 1.0
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
-        return self.gradient + self.jacobian.T @ multipliers
+        return self.gradient + self.transpose @ multipliers
 
     def in_units(self, units: Units) -> Self:
         if units.is_trivial and self.units.is_trivial:

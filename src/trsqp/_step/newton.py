@@ -170,7 +170,7 @@ class BarrierNewton(Newton):
         products, count = model.products, model.interior.count
         mean = float(products.sum()) / count
         reached = products * (1 + reach * opening) * (1 - dual_reach * (1 + opening))
-        centring = max(K("SSH",0.01) if self.shift else K("SMIN",1e-2), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
+        centring = max(K("SSH",0.5) if self.shift else K("SMIN",1e-2), min(1.0, float(reached.sum()) / count / mean) ** K("POW",3))
         floor = K("FY",0.3) * dot(abs(self._y + K("FDY",0) * dy) * ~self._is_pinched, abs(model.residual / model.weights)) / count
         floor = max(floor, K("FD",0) * abs(dot(self._slope - model.duals[0] + model.duals[1], w)) / count)
         if reach < K("BL",0.1):
