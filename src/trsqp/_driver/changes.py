@@ -51,7 +51,7 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
         unit = iterate.gauge.unit(point)
         first = FIRST_BARRIER * unit
         if method.is_sparse(point):
-            first = K("MU",1) * unit * max(1.0, float(abs(point.gradient).sum()) / unit) ** K("MA",0)
+            first = K("MU",1) * unit * max(1.0, float(abs(point.gradient).sum()) / unit) ** K("MA",1)
         model = BarrierModel.centred(model, min(first, barrier), unit)
     if method.is_sparse(point) and not K("LS",0):
         model = model.unfitted()

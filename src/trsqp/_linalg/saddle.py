@@ -49,6 +49,7 @@ class SaddlePoint:
         tilted = np.append(TILT * scale[:n], scale[n:] / TILT) if pivots else scale
         lift = np.maximum((0.0 if pivots else LIFT) * self.curvature - diagonal, 1e-15 * columns)
         low = self._hessian if isinstance(self._hessian, LowRank) else None
+        rows[dual > 0] *= K("IQ",1e-3)  # these are quasi-definite already
         for drop in (0.0,) if pivots else DROPS:
             d = np.concatenate([primal + lift + (low.scale if low else 0.0), -dual - drop * rows])
             solve, excess = self._eliminate(None if low else self._hessian, self.matrix, d, tilted, pivots)
