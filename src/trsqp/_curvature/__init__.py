@@ -10,9 +10,8 @@ from trsqp._options import Options
 
 Curvature: TypeAlias = DenseCurvature | LimitedCurvature
 
-from trsqp._knob import K
-DENSE_VARIABLES = K("DV",500)
-PAIRS = int(K("PAIRS",30))
+DENSE_VARIABLES = 500
+PAIRS = 30
 FEWEST_PAIRS = 5
 STORED_NUMBERS = 20_000_000  # fewer pairs are kept once they would hold more than this
 

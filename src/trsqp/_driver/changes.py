@@ -20,7 +20,6 @@ from trsqp._driver.phases import (
 )
 from trsqp._driver.roughness import measure_noise, probe_point
 from trsqp._linalg.matrices import is_dense
-from trsqp._knob import K
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
@@ -34,6 +33,7 @@ FIRST_RELAXATION = 0.5  # of each row's tolerance
 TIGHTER = 1e-2
 RESTORED = 0.1  # the first restoration ends at this part of the violation
 FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
+WIDE_MARGIN = 0.5
 LEAST_MARGIN = 1e-6
 PROBE_LENGTH = 1e-2  # in magnitudes
 NOISE_SAMPLES = 6
@@ -49,11 +49,12 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     model = Model(method.setting, point, fresh_weights(method, point))
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
-        first = FIRST_BARRIER * unit
+        first, margin = FIRST_BARRIER * unit, MARGIN
         if method.is_sparse(point):
-            first = K("MU",1) * unit * max(1.0, float(abs(point.gradient).sum()) / unit) ** K("MA",1)
-        model = BarrierModel.centred(model, min(first, barrier), unit)
-    if method.is_sparse(point) and not K("LS",0):
+            # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
+            first, margin = max(unit, float(abs(point.gradient).sum())), WIDE_MARGIN
+        model = BarrierModel.centred(model, min(first, barrier), unit, margin)
+    if method.is_sparse(point):
         model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
@@ -61,8 +62,8 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
 def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
     model, insist = iterate.model, signs.is_stalled(iterate.progress)
     least = method.verdict(iterate).least_barrier
-    if model.estimate is not None and K("NOLOW",1) and not insist:
-        return None
+    if model.estimate is not None and not insist:
+        return None  # Newton steps choose their own
     if (lowered := model.lowered(least, insist)) is model:
         return None
     radius = max(iterate.region.radius, 0.1 * model.point.size if insist else 0.0)

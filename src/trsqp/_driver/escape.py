@@ -55,7 +55,11 @@ def off_a_saddle(method: Method, iterate: Iterate) -> Point | None:
     )
     if is_dear and not is_unmoved:
         return None
-    if iterate.region.is_convex and iterate.curvature is None and method.evaluator.has_whole_hessian:
+    if (
+        iterate.region.is_convex
+        and iterate.curvature is None
+        and method.evaluator.has_whole_hessian
+    ):
         return None  # the inertia has shown it
     project, worth = _tangents(iterate, math.inf), method.verdict(iterate).worth
     draw = noise(n, 3, point.x)

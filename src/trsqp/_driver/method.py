@@ -5,19 +5,16 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from trsqp._knob import K
-from trsqp._linalg.saddle import STATS
-from trsqp._arrays import Array
-from trsqp._driver.gauge import Gauge
-from trsqp._linalg.low_rank import LowRank
-from trsqp._linalg.operator import Operator
-from trsqp._step.line_search import line_search
-from trsqp._step.newton import BarrierNewton, Newton
 
+from trsqp._arrays import Array
 from trsqp._curvature import initial_curvature
+from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.verdict import Tolerances, Verdict
+from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.matrices import MANY_SLACKS, Matrix, is_finite, is_sparse
+from trsqp._linalg.operator import Operator
+from trsqp._models.barrier import BarrierModel
 from trsqp._models.model import Model, Setting, Trial
 from trsqp._models.restoration import RestorationModel
 from trsqp._options import Options
@@ -25,7 +22,10 @@ from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
 from trsqp._rules import ACCEPTED
 from trsqp._step.attempt import Attempt
+from trsqp._step.barrier_newton import BarrierNewton
 from trsqp._step.curved import CurvedSubproblem, needs_curvature
+from trsqp._step.line_search import line_search
+from trsqp._step.newton import Newton
 from trsqp._step.rules import AdaptiveRules, PaperRules, Rules
 from trsqp._step.search import Search
 from trsqp._step.subproblem import Region, Subproblem
@@ -70,12 +70,16 @@ class Method:
         hessian = None
         if iterate.subproblem is None and iterate.model.has_objective:
             hessian = self._hessian(iterate)
-            if self._is_direct(iterate, hessian) and (outcome := self._newton_step(iterate, hessian)):
+            if self._is_direct(iterate, hessian) and (
+                outcome := self._newton_step(iterate, hessian)
+            ):
                 return outcome
             if iterate.model.estimate is not None:
                 iterate = iterate.on(replace(iterate.model, estimate=None))
                 hessian = self._hessian(iterate)
-        return self._trust_region_step(iterate, iterate.subproblem or self.subproblem(iterate, hessian))
+        return self._trust_region_step(
+            iterate, iterate.subproblem or self.subproblem(iterate, hessian)
+        )
 
     def is_sparse(self, point: Point) -> bool:
         """Whether Newton steps are likely, and a least-squares factor dear."""
@@ -83,24 +87,43 @@ class Method:
 
     def _is_direct(self, iterate: Iterate, hessian: Matrix) -> bool:
         point, rows = iterate.model.point, self.setting.rows
-        if not (self.rules.solves_exactly and isinstance(point.x, np.ndarray) and rows.kept is None):
+        if not (
+            self.rules.solves_exactly and isinstance(point.x, np.ndarray) and rows.kept is None
+        ):
             return False
         is_low_rank = isinstance(hessian, LowRank)
-        if isinstance(point.jacobian, Operator) or (isinstance(hessian, Operator) and not is_low_rank):
+        if isinstance(point.jacobian, Operator) or (
+            isinstance(hessian, Operator) and not is_low_rank
+        ):
             return False
         m, n = point.jacobian.shape
-        is_thin = m <= FEW_ROWS and (is_sparse(hessian) or (is_low_rank and iterate.model.barrier > 0))
+        is_thin = m <= FEW_ROWS and (
+            is_sparse(hessian) or (is_low_rank and iterate.model.barrier > 0)
+        )
         is_tall = rows.ranges.size > max(MANY_SLACKS, n)
         return is_sparse(point.jacobian) or is_thin or is_tall or iterate.region.is_cg_slow
 
     def _newton_step(self, iterate: Iterate, hessian: Matrix) -> Outcome | None:
         old, region, unit = iterate.model, iterate.region, iterate.unit
-        newton = BarrierNewton(old, hessian, unit, K("EX",0.1) * self.tolerances.feasibility_aim) if old.barrier else Newton(old, hessian, unit)
-        least = self.verdict(iterate).least_barrier if old.barrier else 0.0
+        newton: Newton
+        if old.barrier:
+            newton = BarrierNewton(
+                cast(BarrierModel, old), hessian, unit, self.tolerances.feasibility_aim
+            )
+            least = self.verdict(iterate).least_barrier
+        else:
+            newton, least = Newton(old, hessian, unit), 0.0
         if (direction := newton.aim(region.shift, least)) is None:
             return None
-        found = line_search(self.evaluator, newton, direction, region.ceiling, unit, iterate.gauge.noise, self.options.corrections)
-        if K("DBG",0): print("   shift %.1e reach %.1e len %.1e ceil %.1e viol %.1e"%(newton.shift/newton._system.curvature,direction.reach,found.length if found else 0,region.ceiling,old.violation), [(a,float("%.0e"%b)) for a,b in STATS]); STATS.clear()
+        found = line_search(
+            self.evaluator,
+            newton,
+            direction,
+            region.ceiling,
+            unit,
+            iterate.gauge.noise,
+            self.options.corrections,
+        )
         if found is None:
             return None
         tried, trial = found.attempt, cast(Trial, found.attempt.trial)
@@ -108,7 +131,9 @@ class Method:
         if not point.has_finite_derivatives:
             return None
         gauge, weights = self._measured(iterate, point)
-        model = newton.moved(point, weights, trial, found.direction, found.length, gauge.unit(point))
+        model = newton.moved(
+            point, weights, trial, found.direction, found.length, gauge.unit(point)
+        )
         region = region._replace(
             radius=max(region.radius, tried.step.length),
             shift=newton.shift or region.shift,
@@ -121,7 +146,9 @@ class Method:
         old = iterate.model.point
         return self.evaluator.linearise(trial.values, not old.is_rough, iterate.gauge.grain(old))
 
-    def _trust_region_step(self, iterate: Iterate, subproblem: Subproblem | CurvedSubproblem) -> Outcome:
+    def _trust_region_step(
+        self, iterate: Iterate, subproblem: Subproblem | CurvedSubproblem
+    ) -> Outcome:
         region = iterate.region
         tried, radius = self._search.run(subproblem, region, iterate.unit, iterate.gauge.noise)
         iterate = iterate.within(
@@ -153,7 +180,9 @@ class Method:
         # The last step need only take the error a little below the aim.
         enough = 0.1 * self.tolerances.optimality_aim / (error or 1.0)
         accuracy = min(FORCING, max(error, enough))
-        return Subproblem(model, self._hessian(iterate) if hessian is None else hessian, exactly, accuracy)
+        return Subproblem(
+            model, self._hessian(iterate) if hessian is None else hessian, exactly, accuracy
+        )
 
     def _hessian(self, iterate: Iterate) -> Matrix:
         model, curvature = iterate.model, iterate.curvature
@@ -187,4 +216,6 @@ def _arrived(iterate: Iterate, model: Model, region: Region, gauge: Gauge) -> It
     old, curvature = iterate.model.point, iterate.curvature
     if curvature is not None:
         curvature = curvature.updated(model.point.x - old.x, model.gradient_change(old))
-    return Iterate(model, curvature, iterate.phase, iterate.progress, region, gauge, iterate.journal)
+    return Iterate(
+        model, curvature, iterate.phase, iterate.progress, region, gauge, iterate.journal
+    )

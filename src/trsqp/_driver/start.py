@@ -112,7 +112,10 @@ def _first_iterate(method: Method, point: Point, gauge: Gauge) -> Iterate:
     if not (point.is_finite and point.has_finite_derivatives):
         return iterate.on(UndefinedModel(method.setting, point, model.weights))
     if point.gradient_size == 0 and model.violation > 0 and method.rules.may_give_way:
-        if method.is_sparse(point) and point.c.shape[0] - method.setting.rows.ranges.size <= point.x.shape[0]:
+        if (
+            method.is_sparse(point)
+            and point.c.shape[0] - method.setting.rows.ranges.size <= point.x.shape[0]
+        ):
             iterate = changes.probe(method, iterate.on(model.unfitted()))  # for want of a slope
             return changes.optimise(method, iterate, point)
         restoring = changes.restore(method, iterate)

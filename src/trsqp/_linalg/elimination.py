@@ -32,7 +32,9 @@ class Eliminator:
     ) -> Factor:
         """Pivots are chosen in the matrix with its rows and columns multiplied by `scale`."""
         m, n = matrix.shape
-        if n + m <= SMALL or matrix.size + (0 if hessian is None else hessian.size) > FULL * n * (n + m):
+        if n + m <= SMALL or matrix.size + (0 if hessian is None else hessian.size) > FULL * n * (
+            n + m
+        ):
             return _dense(hessian, matrix, d, scale)
         blocks = [_zeros(n) if hessian is None else _csr(hessian), _csr(matrix)]
         layout = self._layouts.get((m, n))
@@ -66,7 +68,9 @@ class _Layout:
             (rows[1] + n) * size + blocks[1].indices,
             np.arange(size) * (size + 1),
         ]
-        known = np.sort(np.concatenate([*keys, *([earlier._keys] if earlier else [])]), kind="stable")
+        known = np.sort(
+            np.concatenate([*keys, *([earlier._keys] if earlier else [])]), kind="stable"
+        )
         self._keys: np.ndarray = known[np.append(True, known[1:] != known[:-1])]
         self._places = [np.searchsorted(self._keys, part) for part in keys]
         starts = np.append(0, self._places[2] + 1)  # a column ends on the diagonal
@@ -110,11 +114,15 @@ def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndar
     whole, root = np.zeros((size, size)), folded * np.sqrt(stiffness)[:, None]
     whole[n:, :n], whole[:n, :n] = a[kept], root.T @ root
     if hessian is not None:
-        whole[:n, :n] += columns[:, None] * (hessian.toarray() if is_sparse(hessian) else hessian) * columns
+        whole[:n, :n] += (
+            columns[:, None] * (hessian.toarray() if is_sparse(hessian) else hessian) * columns
+        )
     whole.ravel()[:: size + 1] += np.append(d[:n] * columns * columns, -softness[kept])
     factor, order, is_singular = lapack.dsytrf(whole.T, lwork=64 * size, overwrite_a=1)
     # Each 2 × 2 pivot has one eigenvalue of either sign (Bunch and Kaufman 1977).
-    negatives = np.count_nonzero(order < 0) // 2 + np.count_nonzero(factor.diagonal()[order > 0] < 0)
+    negatives = np.count_nonzero(order < 0) // 2 + np.count_nonzero(
+        factor.diagonal()[order > 0] < 0
+    )
     if is_singular:
         return SINGULAR
 
@@ -123,7 +131,11 @@ def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndar
         x, rest = np.empty(b.size), b[n:][~kept]
         head = np.append(b[:n] + (stiffness * rest) @ folded, b[n:][kept])
         head = lapack.dsytrs(factor, order, head)[0]
-        x[:n], x[n:][kept], x[n:][~kept] = head[:n], head[n:], stiffness * (folded @ head[:n] - rest)
+        x[:n], x[n:][kept], x[n:][~kept] = (
+            head[:n],
+            head[n:],
+            stiffness * (folded @ head[:n] - rest),
+        )
         return scale * x
 
     return solve, int(negatives) - (size - n)

@@ -4,6 +4,7 @@ qdldl does not pivot, which makes it the fastest by far; feral does. Without the
 stands in for the first, and orders each matrix anew.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -17,10 +18,10 @@ except ImportError:
 
 
 class Ldl(Protocol):
+    solve: Callable[[np.ndarray], np.ndarray]
+
     def factorise(self, upper: sparse.csc_array) -> int | None:
         """Of the upper triangle. The number of negative eigenvalues, or None if one is zero."""
-
-    def solve(self, b: np.ndarray) -> np.ndarray: ...
 
 
 def new_ldl(pivots: bool) -> Ldl | None:
@@ -69,7 +70,9 @@ class _Feral:
         import feral  # few solves need it
 
         self._matrix = feral.CscMatrix
-        self._solver = feral.Solver(parallel=False, scaling="none", ordering="amd", pivot_threshold=1e-3)
+        self._solver = feral.Solver(
+            parallel=False, scaling="none", ordering="amd", pivot_threshold=1e-3
+        )
         self._failure, self.solve = feral.FeralError, self._solver.solve
 
     def factorise(self, upper: sparse.csc_array) -> int | None:

@@ -29,7 +29,9 @@ class NormalEquations:
         self.matrix = matrix
         self._a = matrix.astype(float, copy=False)
         self._transpose, rows = self._a.T, self._rows()
-        require_room("J Jᵀ", (len(rows),) * 2, "Give the Jacobian as a sparse matrix or an operator.")
+        require_room(
+            "J Jᵀ", (len(rows),) * 2, "Give the Jacobian as a sparse matrix or an operator."
+        )
         self._gram = rows @ rows.T
         self._diagonal = self._gram.diagonal()
         self._scale = float(self._diagonal.max()) or 1.0

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from trsqp._arrays import dot, norm
-from trsqp._knob import K
 from trsqp._linalg.elimination import Eliminator, Solve
 from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.matrices import Matrix, squared
 
 # The shifts of the two blocks' scaled diagonals. Round-off swamps a product far below ε.
-LIFT = K("EW",1e-5)
-DROPS = K("EC",1e-11), 1e-8, 1e-5
+LIFT = 1e-5
+DROPS = 1e-11, 1e-8, 1e-5
+SOFT_ROWS = 1e-3  # their part of that, since they have a diagonal of their own
 TILT = 1e-3  # pivots avoid H if it is scaled down, and so square no condition number (Björck 1967)
 ROUND_OFF = 1e-13  # the residual that is allowed beside the solution
-REFINEMENTS = int(K("NREF",10))
+REFINEMENTS = 10
 FAIR = 1e3  # times what was wanted
 
 
@@ -31,11 +31,11 @@ class SaddlePoint:
         """`curvature` is the size of a diagonal entry of H that counts as ordinary."""
         self._hessian, self._eliminate, self.curvature = hessian, eliminate, curvature
         self.matrix, self._transpose, self._squares = matrix, matrix.T, squared(matrix)
-        self._diagonal: np.ndarray | float = 0.0
+        self._diagonal = np.zeros(matrix.shape[1])
         if hessian is not None:
-            self._diagonal = hessian.scale if isinstance(hessian, LowRank) else hessian.diagonal()
+            self._diagonal += hessian.scale if isinstance(hessian, LowRank) else hessian.diagonal()
 
-    def compliance(self, primal: np.ndarray) -> np.ndarray:
+    def compliance(self, primal: np.ndarray | float) -> np.ndarray:
         """About the diagonal of A (H + diag(primal))⁻¹ Aᵀ."""
         return self._squares @ (1 / np.maximum(abs(self._diagonal) + primal, self.curvature))
 
@@ -49,10 +49,12 @@ class SaddlePoint:
         tilted = np.append(TILT * scale[:n], scale[n:] / TILT) if pivots else scale
         lift = np.maximum((0.0 if pivots else LIFT) * self.curvature - diagonal, 1e-15 * columns)
         low = self._hessian if isinstance(self._hessian, LowRank) else None
-        rows[dual > 0] *= K("IQ",1e-3)  # these are quasi-definite already
+        rows[dual > 0] *= SOFT_ROWS
         for drop in (0.0,) if pivots else DROPS:
             d = np.concatenate([primal + lift + (low.scale if low else 0.0), -dual - drop * rows])
-            solve, excess = self._eliminate(None if low else self._hessian, self.matrix, d, tilted, pivots)
+            solve, excess = self._eliminate(
+                None if low else self._hessian, self.matrix, d, tilted, pivots
+            )
             if excess >= 0:  # too few negative eigenvalues are always round-off, or a loss of rank
                 break
         if solve is None or excess or (low and (solve := low.updated(solve, d.size)) is None):
@@ -75,7 +77,9 @@ class Inverse:
     dual: np.ndarray
     scale: np.ndarray  # that brings K's diagonal, and its Schur complement's, to about 1
 
-    def solve(self, b: np.ndarray, accuracy: float, noise: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
+    def solve(
+        self, b: np.ndarray, accuracy: float, noise: np.ndarray | None = None
+    ) -> tuple[np.ndarray, bool]:
         """With whether each block has that `accuracy`. The rows need hold no better than the `noise` in b.
 
         The refinement is by conjugate residuals (Eisenstat, Elman and Schultz 1983).
@@ -103,6 +107,4 @@ class Inverse:
             error = norm(residual)
         if len(basis) > 2:  # the recurrence drifts
             error = norm(weights * (b - self.system.times(x, self.primal, self.dual)))
-        STATS.append((len(basis), error))
         return (x, True) if error <= FAIR else (first, False)
-STATS=[]

@@ -30,7 +30,11 @@ def boundary_shift(curvatures: Array, slopes: Array, radius: float) -> float:
 
 
 def find_damping(
-    measure: Callable[[float], tuple[float, float]], radius: float, damping: float, low: float, high: float
+    measure: Callable[[float], tuple[float, float]],
+    radius: float,
+    damping: float,
+    low: float,
+    high: float,
 ) -> float:
     """Newton's method from a first `damping`, inside a bracket (Moré 1978).
 

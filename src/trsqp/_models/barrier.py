@@ -12,7 +12,7 @@ from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
 from trsqp._models.box import Box
-from trsqp._models.interior import MARGIN, Interior, inner_limits
+from trsqp._models.interior import Interior, inner_limits
 from trsqp._models.model import Model, Setting, Trial
 from trsqp._problem.point import Point, Values
 from trsqp._rules import is_centred, next_barrier
@@ -20,8 +20,7 @@ from trsqp._rules import is_centred, next_barrier
 BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
-from trsqp._knob import K
-SNAP = K("SNAP",0.5)  # a slack jumps to its constraint's value unless that costs this much in log(gap)
+SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class BarrierModel(Model):
     unit: float  # the size of the objective's gradient, to which μ is relative
 
     @classmethod
-    def centred(cls, model: Model, barrier: float, unit: float) -> Self:
+    def centred(cls, model: Model, barrier: float, unit: float, margin: float) -> Self:
         """With slacks near the constraints' values, and duals on the central path."""
         setting, point, weights, rows = (
             model.setting,
@@ -43,7 +42,7 @@ class BarrierModel(Model):
             model.setting.rows,
         )
         interior = Interior(setting.bounds, rows)
-        limits = inner_limits(weights * rows.lower, weights * rows.upper, K("SM",0.5))
+        limits = inner_limits(weights * rows.lower, weights * rows.upper, margin)
         targets = clip(weights * point.c, *limits) / weights
         if rows.kept is not None:  # the barrier must feel their true gaps
             targets = namespace(targets).where(rows.kept, point.c, targets)
@@ -152,7 +151,15 @@ class BarrierModel(Model):
         duals = self.duals * namespace(ratio).concat([ratio, 1 + 0 * self.slacks])
         interior = Interior(setting.bounds, setting.rows)
         return type(self)(
-            setting, point, weights, interior, self.slacks, duals, unit, barrier=self.barrier, estimate=self.estimate
+            setting,
+            point,
+            weights,
+            interior,
+            self.slacks,
+            duals,
+            unit,
+            barrier=self.barrier,
+            estimate=self.estimate,
         )
 
     def correction_of(self, values: Values) -> Array:
@@ -190,7 +197,7 @@ class BarrierModel(Model):
         if self.slacks.shape[0]:
             snapped = xp.concat([values.x, interior.of_slacks(values.c)])
             there = interior.logarithms(snapped)
-            snaps = (there > logarithms - SNAP) & (there < logarithms + K("SNUP",1e9))
+            snaps = there > logarithms - SNAP
             w, logarithms = xp.where(snaps, snapped, w), xp.where(snaps, there, logarithms)
             if (kept := self.setting.rows.kept) is not None:
                 # A kept row is its slack (Byrd, Nocedal and Waltz 2003), or the step is void.
@@ -219,7 +226,15 @@ class BarrierModel(Model):
         central = self.barrier / gaps
         duals = clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD)
         model = type(self)(
-            self.setting, point, weights, self.interior, slacks, duals, unit, barrier=self.barrier, estimate=y
+            self.setting,
+            point,
+            weights,
+            self.interior,
+            slacks,
+            duals,
+            unit,
+            barrier=self.barrier,
+            estimate=y,
         )
         vars(model).update(_w=w, gaps=gaps)
         return model

@@ -10,8 +10,7 @@ from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, pl
 from trsqp._problem.limits import Limits
 from trsqp._problem.units import Units
 
-from trsqp._knob import K
-MARGIN = K("MG",0.1)  # how far inside a limit a start on or beyond it is put
+MARGIN = 0.1  # how far inside a limit a start on or beyond it is put
 
 
 class Interior:
@@ -71,7 +70,6 @@ def inner_limits(
 
     def inset(limit: Array) -> Array:
         wanted = margin * xp.minimum(at_least(abs(limit - origin), 1.0), upper - lower)
-        wanted = xp.minimum(wanted, K("HALF",0.5) * (upper - lower))
         least = at_least(2 * epsilon(limit) * abs(limit), tiny)
         return xp.where(xp.isfinite(limit) & movable, xp.maximum(wanted, least), 0.0)
 

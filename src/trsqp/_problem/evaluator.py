@@ -9,14 +9,13 @@ from array_api_compat import is_torch_array
 
 from trsqp._arrays import Array
 from trsqp._linalg.matrices import Matrix, is_sparse, scaled
-from trsqp._knob import K
 from trsqp._problem.checks import as_matrix, as_scalar, as_vector
 from trsqp._problem.limits import Limits
 from trsqp._problem.point import Errors, Point, Values
 from trsqp._problem.protocol import Problem
 from trsqp._problem.units import Units
 
-SMALL = K("SMALL",100)  # variables and rows, up to which dense matrices give better steps for less
+SMALL = 100  # variables and rows, up to which dense matrices give better steps for less
 METHODS = ("objective", "gradient", "constraints", "jacobian")
 
 

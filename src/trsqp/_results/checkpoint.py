@@ -86,7 +86,11 @@ def save(
         "local": gauge.local,
         "rows": gauge.rows,
     }
-    optional = {"slack": model.setting.slack, "row_noise": gauge.noise.c, "estimate": model.estimate}
+    optional = {
+        "slack": model.setting.slack,
+        "row_noise": gauge.noise.c,
+        "estimate": model.estimate,
+    }
     arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays["history"] = np.array([row(record) for record in history.records()], RECORD)
     if isinstance(model, BarrierModel):
@@ -197,7 +201,15 @@ def _model(saved: Entries, method: Method, point: Point) -> Model:
     interior = Interior(setting.bounds, setting.rows)
     slacks, duals = convert(saved["slacks"], x), convert(saved["duals"], x)
     return BarrierModel(
-        setting, point, weights, interior, slacks, duals, saved["unit"], barrier=saved["barrier"], estimate=estimate
+        setting,
+        point,
+        weights,
+        interior,
+        slacks,
+        duals,
+        saved["unit"],
+        barrier=saved["barrier"],
+        estimate=estimate,
     )
 
 

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 from trsqp._arrays import epsilon, norm
-from trsqp._knob import K
 from trsqp._models.model import Trial
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Noise
@@ -18,9 +17,11 @@ from trsqp._step.newton import Direction, Newton
 from trsqp._step.subproblem import Step
 
 SUFFICIENT = 1e-5  # the least ratio of actual to predicted reduction
-BACKTRACKS = int(K("BT",10))
-SHORTEST = K("SH",1e-3)  # of the Newton step
+BACKTRACKS = 10
+SHORTEST = 1e-3  # of the Newton step
 WILD = 1e3  # no gain in feasibility is worth this many times the rise that it might explain
+FIRST_CEILING = 100.0  # times the violation
+SINKING = 0.9  # of the room under the ceiling. It only has to break cycles.
 CONTRACTION = 0.99  # of the violation, that a correction must achieve to be followed by another
 
 
@@ -48,8 +49,8 @@ def line_search(
     row_noise += newton.excused
     blur = 2 * noise.f + round_off * abs(model.objective) + price * row_noise
     if ceiling == math.inf:
-        ceiling = max(K("C0",100) * violation, K("C1",1) * model.point.size)
-    ceiling = max(ceiling, K("C2",1.0) * violation, row_noise)
+        ceiling = max(FIRST_CEILING * violation, model.point.size)
+    ceiling = max(ceiling, violation, row_noise)
 
     def evaluate(along: Direction, length: float) -> Trial:
         w = model.after(length * along.w)
@@ -63,16 +64,17 @@ def line_search(
         if not (reached <= ceiling and -WILD * foreseen < gain < math.inf):
             return None
         ratio = ratio_of(gain, -length * descent, blur)
-        is_descent = -length * descent > K("SW",1) * price * violation
+        is_descent = -length * descent > price * violation
         if not is_descent:
             ratio = ratio_of(violation - reached, length * violation, row_noise)
-            if ratio < SUFFICIENT and K("OR",1):
+            if ratio < SUFFICIENT:
                 ratio = ratio_of(gain, price * violation, blur) if gain > -blur else ratio
         if not ratio >= SUFFICIENT:
             return None
         step = Step(p, p, span, length * descent, trial.residual, length * violation, 0.0, False, 0)
         is_lost = abs(descent) + price * violation <= blur
-        lower = ceiling if gain > 0 and (is_descent or reached > violation) else violation + K("CK",0.9) * (ceiling - violation)
+        is_kept = gain > 0 and (is_descent or reached > violation)
+        lower = ceiling if is_kept else violation + SINKING * (ceiling - violation)
         return Found(Attempt(step, trial, price, ratio, is_lost), along, taken, lower)
 
     length = direction.reach

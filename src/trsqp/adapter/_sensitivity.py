@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from trsqp._arrays import Array, dot, epsilon, full, max_norm, namespace, norm
+from trsqp._arrays import Array, dot, epsilon, max_norm, namespace, norm
 from trsqp._driver.scaling import first_units
-from trsqp._linalg.factorisation import Factorisation, Factoriser
-from trsqp._linalg.matrices import Matrix, is_sparse, padded_plus_diagonal, row_norms, scaled
 from trsqp._linalg.elimination import Eliminator
+from trsqp._linalg.factorisation import Factorisation, Factoriser
+from trsqp._linalg.matrices import Matrix, is_sparse, row_norms, scaled
 from trsqp._linalg.saddle import SaddlePoint
 from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
