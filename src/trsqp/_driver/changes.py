@@ -33,6 +33,7 @@ FIRST_RELAXATION = 0.5  # of each row's tolerance
 TIGHTER = 1e-2
 RESTORED = 0.1  # the first restoration ends at this part of the violation
 FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
+WIDE_MARGIN = 0.5
 LEAST_MARGIN = 1e-6
 PROBE_LENGTH = 1e-2  # in magnitudes
 NOISE_SAMPLES = 6
@@ -48,13 +49,21 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     model = Model(method.setting, point, fresh_weights(method, point))
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
-        model = BarrierModel.centred(model, min(FIRST_BARRIER * unit, barrier), unit)
+        first, margin = FIRST_BARRIER * unit, MARGIN
+        if method.is_sparse(point):
+            # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
+            first, margin = max(unit, float(abs(point.gradient).sum())), WIDE_MARGIN
+        model = BarrierModel.centred(model, min(first, barrier), unit, margin)
+    if method.is_sparse(point):
+        model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
 
 def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
     model, insist = iterate.model, signs.is_stalled(iterate.progress)
     least = method.verdict(iterate).least_barrier
+    if model.estimate is not None and not insist:
+        return None  # Newton steps choose their own
     if (lowered := model.lowered(least, insist)) is model:
         return None
     radius = max(iterate.region.radius, 0.1 * model.point.size if insist else 0.0)
@@ -232,6 +241,7 @@ def _enter(method: Method, iterate: Iterate, model: Model, phase: Phase) -> Iter
         radius=radius,
         penalty=method.rules.first_penalty,
         is_curved=False,
+        ceiling=math.inf,
     )
     curvature = _fresh_curvature(method, model, iterate.gauge.unit(point))
     return Iterate(model, curvature, phase, Progress(), region, iterate.gauge, iterate.journal)
