@@ -35,8 +35,8 @@ Callback = Callable[[State], object]
 
 DEFAULTS = Options()
 INTERRUPTIONS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.CALLBACK)
-REFINEMENTS = 12  # most steps after a success
-FRUITLESS = 3  # of those in a row that do not halve the error
+FRUITLESS = 3  # steps in a row that end a refinement
+GAIN = 0.8  # unless one takes the error below this part of the best
 
 
 def solve(
@@ -155,11 +155,11 @@ class Solver:
         steepest = max(1.0, max_norm(self.result(solved).gradient))
         tighter = replace(self._options, optimality_tol=aim / steepest, feasibility_tol=aim)
         solver, path, best = Solver(self._problem, options=tighter), [solved], 0
-        while len(path) <= min(REFINEMENTS, best + FRUITLESS):
+        while len(path) <= best + FRUITLESS:
             if (state := solver.step(path[-1])).nit == path[-1].nit:
                 break
             path.append(state)
-            gain = _error(state._iterate.model.kkt) < _error(path[best]._iterate.model.kkt) / 2
+            gain = _error(state._iterate.model.kkt) < GAIN * _error(path[best]._iterate.model.kkt)
             if (gain or state.status is Status.SUCCESS) and self._passes(state):
                 best = len(path) - 1
         if not best:
