@@ -12,6 +12,7 @@ Curvature: TypeAlias = DenseCurvature | LimitedCurvature
 
 DENSE_VARIABLES = 500
 PAIRS = 30
+SPARSE_PAIRS = 6
 FEWEST_PAIRS = 5
 STORED_NUMBERS = 20_000_000  # fewer pairs are kept once they would hold more than this
 
@@ -28,6 +29,12 @@ def initial_curvature(options: Options, x: Array, size: float = 1.0) -> Curvatur
         return DenseCurvature(update, size * identity(n, x), rescale=adaptive)
     pairs = options.memory or max(FEWEST_PAIRS, min(PAIRS, STORED_NUMBERS // (2 * n)))
     empty = LimitedCurvature.empty(update, 0 if update == "identity" else pairs, x, adaptive)
+    return replace(empty, scale=size)
+
+
+def sparse_curvature(options: Options, x: Array, size: float) -> Curvature:
+    """For Newton steps, where each pair costs two solves."""
+    empty = LimitedCurvature.empty("scaled", options.memory or SPARSE_PAIRS, x, rescale=False)
     return replace(empty, scale=size)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from trsqp._arrays import Array, convert, dot, epsilon, full, namespace, norm, to_host
 from trsqp._cached import cached_property
+from trsqp._curvature.scaled import scaled_bfgs
 from trsqp._curvature.secant import damped, is_safe_divisor
 from trsqp._linalg.low_rank import LowRank
 from trsqp._linalg.operator import Operator
@@ -19,7 +20,7 @@ class LimitedCurvature:
     Only W is as long as x. Its inner products and M are small, and live on the host.
     """
 
-    update: str  # "sr1", "bfgs" or "identity"
+    update: str  # "sr1", "bfgs", "identity", or "scaled", which keeps W alone
     memory: int
     pairs: Array  # W, after any rows of padding
     products: np.ndarray  # W Wᵀ
@@ -39,6 +40,8 @@ class LimitedCurvature:
     @property
     def matrix(self) -> Operator:
         n = self.pairs.shape[1]
+        if self.update == "scaled":
+            return scaled_bfgs(self.pairs, self.scale)
         if self.update != "bfgs" or not isinstance(self.pairs, np.ndarray):
             return Operator((n, n), self._times)
         parts = {"rows": self.pairs, "middle": self._middle, "products": self.products}
@@ -61,6 +64,8 @@ class LimitedCurvature:
         if self.update == "identity" or not length > 0:
             return self
         s, y = s / length, y / length
+        if self.update == "scaled":
+            return replace(self, pairs=np.vstack([self.pairs, s, y])[-2 * self.memory :])
         model = self
         if self.rescale and not self.products.size and is_safe_divisor(s, y):
             model = replace(self, scale=norm(y))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 from trsqp._arrays import Array, full, max_norm
-from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
+from trsqp._curvature import Curvature, initial_curvature, remainder_curvature, sparse_curvature
 from trsqp._driver import escape, scaling, signs
 from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
@@ -253,4 +253,7 @@ def _fresh_curvature(method: Method, model: Model, unit: float) -> Curvature | N
         is_small = is_dense(model.point.jacobian) and x.shape[0] <= NULL_SPACE_COLUMNS
         return remainder_curvature(x, has_objective=False) if is_small else None
     is_exact = method.options.hessian in ("auto", "exact") and method.evaluator.has_hessian
-    return None if is_exact else initial_curvature(method.options, x, unit / model.point.size)
+    if is_exact:
+        return None
+    is_scaled = method.options.hessian == "auto" and method.is_sparse(model.point)
+    return (sparse_curvature if is_scaled else initial_curvature)(method.options, x, unit / model.point.size)
