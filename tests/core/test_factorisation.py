@@ -5,16 +5,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from core.problems import as_operator, generators
-from trsqp._linalg import sparse_cholesky
-from trsqp._linalg.cholesky import DenseGram
+from trsqp._linalg import elimination
 from trsqp._linalg.factorisation import Factoriser
-from trsqp._linalg.kkt import factorise_by_blocks, factorise_kkt
-from trsqp._linalg.normal_equations import DAMPING_TOLERANCE, NormalEquations
-from trsqp._linalg.tall import TallNormalEquations
+from trsqp._linalg.normal_equations import NormalEquations, TallNormalEquations
+from trsqp._linalg.secular import DAMPING_TOLERANCE
 
 EXPLICIT = {
     "svd": lambda a: Factoriser()(a),
-    "cholesky": lambda a: NormalEquations(a, DenseGram),
+    "cholesky": NormalEquations,
     "sparse": lambda a: Factoriser()(sparse.csr_array(a)),
 }
 FACTORS = EXPLICIT | {"operator": lambda a: Factoriser()(as_operator(a))}
@@ -74,96 +72,80 @@ def scattered(rng, m=700):
 
 
 PATTERNS = {
-    "band in disguise": (lambda rng: rng.permutation(chain(300)), sparse_cholesky.BandedGram),
-    "no band": (scattered, sparse_cholesky.SupernodalGram),
-    "dense column": (
-        lambda rng: np.c_[chain(300), rng.normal(size=300)],
-        sparse_cholesky.BorderedGram,
-    ),
-    "dense row": (
-        lambda rng: np.r_[chain(300)[:-5], rng.normal(size=(1, 301)) / 9],
-        sparse_cholesky.BorderedGram,
-    ),
+    "band in disguise": lambda rng: rng.permutation(chain(300)),
+    "no band": scattered,
+    "dense column": lambda rng: np.c_[chain(300), rng.normal(size=300)],
+    "dense row": lambda rng: np.r_[chain(300)[:-5], rng.normal(size=(1, 301)) / 9],
 }
 
 
 @pytest.mark.parametrize("repeats", [0, 2])
 @pytest.mark.parametrize("pattern", PATTERNS)
-def test_each_sparse_pattern_gets_its_own_method(pattern, repeats):
-    rng, (make, gram) = np.random.default_rng(0), PATTERNS[pattern]
-    a = make(rng)
+def test_sparse_patterns_with_and_without_repeated_rows(pattern, repeats):
+    rng = np.random.default_rng(0)
+    a = PATTERNS[pattern](rng)
     a = np.r_[a, a[[0, -1][:repeats]]]
-    assert isinstance(sparse_cholesky.SparseGrams()(sparse.csr_array(a)), gram)
     assert_solves(EXPLICIT["sparse"](a), a, rng)
 
 
-def test_a_pattern_is_analysed_once_and_again_when_it_changes(monkeypatch):
-    analysed, analyse = [], sparse_cholesky._analyse
-    monkeypatch.setattr(sparse_cholesky, "_analyse", lambda p: analysed.append(p) or analyse(p))
-    rng, factorise, a = np.random.default_rng(0), Factoriser(), chain(40)
-    for matrix, count in ((a, 1), (3 * a, 1), (a + np.eye(40, 41, 7), 2)):
+def test_a_pattern_is_ordered_again_only_when_it_grows(monkeypatch):
+    made, make = [], elimination.new_ldl
+    monkeypatch.setattr(elimination, "new_ldl", lambda pivots: made.append(1) or make(pivots))
+    rng, factorise, a = np.random.default_rng(0), Factoriser(), chain(80)
+    wider = a + 0.1 * np.eye(80, 81, 7)
+    for matrix, count in ((a, 1), (3 * a, 1), (wider, 2), (a, 2)):
         assert_solves(factorise(sparse.csr_array(matrix)), matrix, rng)
-        assert len(analysed) == count
+        assert len(made) == count
 
 
-@pytest.mark.parametrize(
-    "factorise",
-    [
-        factorise_kkt,
-        lambda h, a: factorise_kkt(sparse.csr_array(h), sparse.csr_array(a)),
-        lambda h, a: factorise_by_blocks(sparse.csr_array(h), a),
-    ],
-)
-@given(generators)
-def test_the_kkt_solve_minimises_on_the_null_space(factorise, rng):
-    a, root, g = rng.normal(size=(2, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
-    hessian = root @ root.T + np.eye(6)
-    t = factorise(hessian, a)(g)
-    assert_allclose(a @ t, 0, atol=1e-10)
-    assert_allclose(Factoriser()(a).project(g + hessian @ t), 0, atol=1e-9)
+def test_a_factor_outlives_the_next_one_of_its_pattern():
+    """As it must for whoever steps from an old state."""
+    rng, factorise, a = np.random.default_rng(0), Factoriser(), chain(80)
+    other = a * rng.uniform(1, 2, 81)
+    first = factorise(sparse.csr_array(a))
+    assert_solves(first, a, rng)
+    assert_solves(factorise(sparse.csr_array(other)), other, rng)
+    assert_solves(first, a, rng)
 
 
 def test_factorisations_of_one_gram_matrix_may_overlap(monkeypatch):
     """As they do in threads that step from the same state."""
-    gram, cholesky = DenseGram(np.eye(2)), np.linalg.cholesky
+    factor, cholesky = NormalEquations(np.eye(2)), np.linalg.cholesky
 
     def overtaken(matrix):
         monkeypatch.undo()
-        gram.factorise(99.0, 0.0)
+        factor.least_squares(np.ones(2), 99.0)
         return cholesky(matrix)
 
     monkeypatch.setattr(np.linalg, "cholesky", overtaken)
-    assert_allclose(gram.factorise(3.0, 0.0)(np.ones(2)), 0.25)
+    assert_allclose(factor.least_squares(np.ones(2), 3.0), -0.25)
 
 
-each_gram = pytest.mark.parametrize(
-    ("kind", "gram"), [(np.asarray, DenseGram), (sparse.csr_array, sparse_cholesky.SparseGrams())]
+each_fit = pytest.mark.parametrize(
+    "fit", [TallNormalEquations, lambda a: Factoriser()(sparse.csr_array(a), fit=True)]
 )
 
 
-@each_gram
+@each_fit
 @given(generators)
-def test_a_tall_fit_gives_the_least_squares_steps(kind, gram, rng):
+def test_a_tall_fit_gives_the_least_squares_steps(fit, rng):
     a, residual = rng.normal(size=(12, 5)) * np.geomspace(1, 1e-6, 5), rng.normal(size=12)
-    factor = TallNormalEquations(kind(a), gram)
+    factor = fit(a)
     assert_allclose(factor.least_squares(residual), -np.linalg.lstsq(a, residual)[0], rtol=1e-7)
     damped = factor.least_squares(residual, 0.1)
     assert_allclose(a.T @ (residual + a @ damped), -0.1 * damped, atol=1e-12)
 
 
-@each_gram
+@each_fit
 @given(generators)
-def test_a_long_column_does_not_hide_the_others_when_rank_is_lost(kind, gram, rng):
+def test_a_long_column_does_not_hide_the_others_when_rank_is_lost(fit, rng):
     basis, residual = np.linalg.qr(rng.normal(size=(12, 5)))[0], rng.normal(size=12)
     a = np.c_[basis, basis[:, 0], 1e8 * basis[:, 1], np.zeros(12)]
-    step = TallNormalEquations(kind(a), gram).least_squares(residual)
-    assert_allclose(a @ step, -basis @ (residual @ basis), atol=1e-6)
+    assert_allclose(a @ fit(a).least_squares(residual), -basis @ (residual @ basis), atol=1e-6)
 
 
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_each_diagonal_entry_may_have_its_own_shift(pattern):
-    rng = np.random.default_rng(0)
-    a = PATTERNS[pattern][0](rng)
-    shifts, b = rng.random((2, len(a)))
-    y = sparse_cholesky.SparseGrams()(sparse.csr_array(a)).factorise(shifts, 0.0)(b)
-    assert_allclose(a @ (y @ a) + shifts * y, b, atol=1e-10)
+def test_no_direction_is_lost_to_a_squared_condition_number():
+    n = 30_000
+    a = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    smooth = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))  # its eigenvalue is 1e-8
+    assert_allclose(Factoriser()(a).least_squares(a @ smooth), -smooth, atol=1e-5)

@@ -7,14 +7,12 @@ the identity then gives most of them far too much curvature, and the steps crawl
 import numpy as np
 
 from trsqp._arrays import dot
-from trsqp._curvature.secant import damped, is_safe_divisor
+from trsqp._curvature.secant import is_safe_divisor
 from trsqp._linalg.low_rank import LowRank
-import os
-def K(n,d): return float(os.environ.get(n,d))
 
-FADING = K("FADE",0.7)  # of a pair's say in the diagonal, with each newer one
-STILL = K("STILL",1e-4)  # of the mean square step: a variable that moved less gets the mean curvature
-LEAST_PART = K("LP",0.1)
+FADING = 0.7  # of a pair's say in the diagonal, with each newer one
+STILL = 1e-4  # of the mean square step: a variable that moved less gets the mean curvature
+LEAST_PART = 0.1  # of ‖y‖ / ‖s‖, which overstates curvature that lies off the diagonal
 
 
 def scaled_bfgs(pairs: np.ndarray, first: float) -> LowRank:
@@ -25,8 +23,6 @@ def scaled_bfgs(pairs: np.ndarray, first: float) -> LowRank:
     count = 0
     for s, y in zip(steps, changes, strict=True):
         bs = diagonal * s + (signs[:count] * (rows[:count] @ s)) @ rows[:count]
-        if K("SKIP",0) and dot(s,y) <= 0: continue
-        if K("DAMP",1): y = damped(s,y,bs)
         if is_safe_divisor(s, bs) and is_safe_divisor(s, y) and dot(s, y) > 0:
             rows[count], rows[count + 1] = bs / dot(s, bs) ** 0.5, y / dot(s, y) ** 0.5
             count += 2
@@ -35,7 +31,7 @@ def scaled_bfgs(pairs: np.ndarray, first: float) -> LowRank:
     def times(v: np.ndarray) -> np.ndarray:
         return (diagonal * v + (signs * (rows @ v)) @ rows).astype(v.dtype, copy=False)
 
-    return LowRank((n, n), times, scale=diagonal, rows=rows, middle=np.diag(signs), products=None)
+    return LowRank((n, n), times, scale=diagonal, rows=rows, middle=np.diag(signs))
 
 
 def _diagonal(steps: np.ndarray, changes: np.ndarray, first: float) -> np.ndarray:
@@ -44,6 +40,5 @@ def _diagonal(steps: np.ndarray, changes: np.ndarray, first: float) -> np.ndarra
     if not changed.any():  # the functions are linear so far
         return np.full(moved.size, first * 0.1 ** len(steps))
     diagonal = np.sqrt((changed + STILL * changed.mean()) / (moved + STILL * moved.mean()))
-    if K("FLAT",0): return np.full(moved.size, max(abs(dot(steps[-1],changes[-1])),1e-8*diagonal.mean()))
     along = float(say @ abs(np.vecdot(steps, changes))) / dot(diagonal, moved)
     return diagonal * max(LEAST_PART, along)

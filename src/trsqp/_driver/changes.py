@@ -26,6 +26,7 @@ from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
+from trsqp._step.choice import suits_sparse_curvature
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
 RELAXED_BARRIER = 1e-3
@@ -50,11 +51,11 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
         first, margin = FIRST_BARRIER * unit, MARGIN
-        if method.is_sparse(point):
+        if method.has_sparse_rows(model):
             # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
             first, margin = max(unit, float(abs(point.gradient).sum())), WIDE_MARGIN
         model = BarrierModel.centred(model, min(first, barrier), unit, margin)
-    if method.is_sparse(point):
+    if method.has_sparse_rows(model):
         model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
@@ -255,5 +256,11 @@ def _fresh_curvature(method: Method, model: Model, unit: float) -> Curvature | N
     is_exact = method.options.hessian in ("auto", "exact") and method.evaluator.has_hessian
     if is_exact:
         return None
-    is_scaled = method.options.hessian == "auto" and method.is_sparse(model.point)
-    return (sparse_curvature if is_scaled else initial_curvature)(method.options, x, unit / model.point.size)
+    is_scaled = (
+        method.options.hessian == "auto"
+        and method.rules.solves_exactly
+        and suits_sparse_curvature(model)
+    )
+    return (sparse_curvature if is_scaled else initial_curvature)(
+        method.options, x, unit / model.point.size
+    )

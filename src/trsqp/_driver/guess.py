@@ -12,6 +12,7 @@ from trsqp._problem.checks import as_vector
 from trsqp._problem.optimality import Residuals
 
 TRUST = 1e-3  # μ begins at this part of the guess's KKT error
+NEWTON_TRUST = 0.1  # Newton steps lower it faster, and jam sooner
 LEAST_BARRIER = 0.6  # as a power of the machine's precision
 
 
@@ -23,7 +24,6 @@ class Guess(NamedTuple):
 
 
 def from_guess(method: Method, cold: Iterate, guess: Guess) -> Iterate:
-    """Without limits there is nothing to take: the steps estimate the multipliers themselves."""
     model, point, setting = cold.model, cold.model.point, method.setting
     y = as_vector("warm_start.multipliers", guess.multipliers, point.c.shape[0], point.x)
     z = as_vector(
@@ -31,12 +31,15 @@ def from_guess(method: Method, cold: Iterate, guess: Guess) -> Iterate:
     )
     if not math.isfinite(max_norm(y) + max_norm(z)):
         raise ValueError("warm_start has multipliers that are not finite")
+    if model.estimate is not None:  # trust-region steps fit their own
+        model = replace(model, estimate=y)
     if not isinstance(model, BarrierModel):
-        return cold
+        return cold.on(model)
     xp, interior, n = namespace(y), model.interior, point.x.shape[0]
     kkt = Residuals.at(point, y, setting.bounds, setting.rows)
     error = max(kkt.error, model.unit * max_norm(model.weights * model.excess))
-    barrier = min(model.barrier, max(TRUST * error, epsilon(y) ** LEAST_BARRIER * model.unit))
+    trust = TRUST if model.estimate is None else NEWTON_TRUST
+    barrier = min(model.barrier, max(trust * error, epsilon(y) ** LEAST_BARRIER * model.unit))
 
     # Each gap opens until dual · gap = μ, or where the dual is slight, until the two are alike.
     pushes = xp.concat([z * point.units.scale, interior.of_slacks(y)])

@@ -1,19 +1,15 @@
-"""One trust-region iteration: try a step, then move or shrink the region."""
+"""One iteration: try a step, then move or shrink the region."""
 
 import math
 from dataclasses import replace
 from typing import NamedTuple, cast
-
-import numpy as np
 
 from trsqp._arrays import Array
 from trsqp._curvature import initial_curvature
 from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.verdict import Tolerances, Verdict
-from trsqp._linalg.low_rank import LowRank
-from trsqp._linalg.matrices import MANY_SLACKS, Matrix, is_finite, is_sparse
-from trsqp._linalg.operator import Operator
+from trsqp._linalg.matrices import Matrix, is_finite
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.model import Model, Setting, Trial
 from trsqp._models.restoration import RestorationModel
@@ -23,6 +19,7 @@ from trsqp._problem.point import Point
 from trsqp._rules import ACCEPTED
 from trsqp._step.attempt import Attempt
 from trsqp._step.barrier_newton import BarrierNewton
+from trsqp._step.choice import PATIENCE, has_sparse_rows, suits_newton
 from trsqp._step.curved import CurvedSubproblem, needs_curvature
 from trsqp._step.line_search import line_search
 from trsqp._step.newton import Newton
@@ -30,8 +27,6 @@ from trsqp._step.rules import AdaptiveRules, PaperRules, Rules
 from trsqp._step.search import Search
 from trsqp._step.subproblem import Region, Subproblem
 
-PATIENCE = 30  # CG iterations that cost about as much as a Newton step
-FEW_ROWS = 20  # of a dense Jacobian, beside sparse curvature
 FORCING = 0.05  # CG cuts its residual by this factor, and near a solution by the KKT error
 
 
@@ -70,8 +65,11 @@ class Method:
         hessian = None
         if iterate.subproblem is None and iterate.model.has_objective:
             hessian = self._hessian(iterate)
-            if self._is_direct(iterate, hessian) and (
-                outcome := self._newton_step(iterate, hessian)
+            is_suited = suits_newton(iterate.model, hessian, iterate.region.is_cg_slow)
+            if (
+                is_suited
+                and self.rules.solves_exactly
+                and (outcome := self._newton_step(iterate, hessian))
             ):
                 return outcome
             if iterate.model.estimate is not None:
@@ -81,27 +79,9 @@ class Method:
             iterate, iterate.subproblem or self.subproblem(iterate, hessian)
         )
 
-    def is_sparse(self, point: Point) -> bool:
-        """Whether Newton steps are likely, and a least-squares factor dear."""
-        return is_sparse(point.jacobian) and self.rules.solves_exactly
-
-    def _is_direct(self, iterate: Iterate, hessian: Matrix) -> bool:
-        point, rows = iterate.model.point, self.setting.rows
-        if not (
-            self.rules.solves_exactly and isinstance(point.x, np.ndarray) and rows.kept is None
-        ):
-            return False
-        is_low_rank = isinstance(hessian, LowRank)
-        if isinstance(point.jacobian, Operator) or (
-            isinstance(hessian, Operator) and not is_low_rank
-        ):
-            return False
-        m, n = point.jacobian.shape
-        is_thin = m <= FEW_ROWS and (
-            is_sparse(hessian) or (is_low_rank and iterate.model.barrier > 0)
-        )
-        is_tall = rows.ranges.size > max(MANY_SLACKS, n)
-        return is_sparse(point.jacobian) or is_thin or is_tall or iterate.region.is_cg_slow
+    def has_sparse_rows(self, model: Model) -> bool:
+        """Newton steps are then likely, and a least-squares factor dear."""
+        return self.rules.solves_exactly and has_sparse_rows(model)
 
     def _newton_step(self, iterate: Iterate, hessian: Matrix) -> Outcome | None:
         old, region, unit = iterate.model, iterate.region, iterate.unit

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from trsqp._arrays import Array, epsilon, max_norm
+from trsqp._arrays import Array, convert, epsilon, max_norm
 from trsqp._curvature import Curvature
 from trsqp._driver import changes, scaling
 from trsqp._driver.gauge import Gauge
@@ -13,7 +13,6 @@ from trsqp._driver.method import Method
 from trsqp._driver.phases import Journal, Optimising, Progress
 from trsqp._driver.roughness import FEWEST, measure_noise
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
-from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model, Setting
 from trsqp._models.undefined import UndefinedModel
@@ -34,18 +33,14 @@ class Experience(NamedTuple):
     units: Units
     curvature: Curvature | None
     gauge: Gauge
-    barrier: float = math.inf
-    slacks: Array = None
-    duals: Array = None
+    guess: Guess
 
     @classmethod
     def of(cls, iterate: Iterate) -> "Experience":
         model, point = iterate.model, iterate.model.point
         curvature = iterate.curvature if model.has_objective else None
-        common = tuple(point.jacobian.shape), point.units, curvature, iterate.gauge
-        if isinstance(model, BarrierModel):
-            return cls(*common, model.barrier, model.slacks, model.duals)
-        return cls(*common)
+        guess = Guess(model.kkt.multipliers, model.kkt.bound_multipliers)
+        return cls(tuple(point.jacobian.shape), point.units, curvature, iterate.gauge, guess)
 
 
 def start(
@@ -62,8 +57,7 @@ def start(
     else:
         units, stiffness = scaling.first_units(evaluator, options, x)
     evaluator.adopt(units)
-    near = NEAR if experience is None or experience.duals is None else 0.0
-    near, margin = (0.0, epsilon(x) ** 0.75) if isinstance(warmth, Guess) else (near, MARGIN)
+    near, margin = (NEAR, MARGIN) if warmth is None else (0.0, epsilon(x) ** 0.75)
     point = evaluator.linearise(_inside(evaluator, x / units.scale, near, margin), precise=False)
     if experience is not None and experience.shape != (shape := tuple(point.jacobian.shape)):
         raise ValueError(
@@ -77,7 +71,7 @@ def start(
     iterate = _first_iterate(method, point, gauge)
     if isinstance(warmth, Guess):
         return method, from_guess(method, iterate, warmth)
-    return method, iterate if experience is None else _warmed(iterate, experience)
+    return method, iterate if experience is None else _warmed(method, iterate, experience)
 
 
 def _inside(evaluator: Evaluator, u: Array, near: float, margin: float) -> Values:
@@ -113,7 +107,7 @@ def _first_iterate(method: Method, point: Point, gauge: Gauge) -> Iterate:
         return iterate.on(UndefinedModel(method.setting, point, model.weights))
     if point.gradient_size == 0 and model.violation > 0 and method.rules.may_give_way:
         if (
-            method.is_sparse(point)
+            method.has_sparse_rows(model)
             and point.c.shape[0] - method.setting.rows.ranges.size <= point.x.shape[0]
         ):
             iterate = changes.probe(method, iterate.on(model.unfitted()))  # for want of a slope
@@ -126,21 +120,16 @@ def _first_iterate(method: Method, point: Point, gauge: Gauge) -> Iterate:
     return changes.optimise(method, iterate, point)
 
 
-def _warmed(cold: Iterate, experience: Experience) -> Iterate:
+def _warmed(method: Method, cold: Iterate, experience: Experience) -> Iterate:
     model, fresh, known = cold.model, cold.curvature, experience.curvature
     if not model.has_objective:
         return cold
     curvature = known if fresh and known and known.form == fresh.form else fresh
-    slacks, duals = experience.slacks, experience.duals
-    if isinstance(model, BarrierModel) and duals is not None and duals.shape == model.duals.shape:
-        # Back at the earlier μ if the point is still a solution, and else as far as it is off.
-        resumed = model.resumed(slacks, duals, experience.barrier)
-        error = max(resumed.kkt.error, model.unit * max_norm(model.weights * model.excess))
-        model = model.resumed(
-            slacks, duals, min(model.barrier, max(experience.barrier, error / 100))
-        )
+    y, z = (convert(v, model.point.x) for v in experience.guess)
+    if math.isfinite(max_norm(y) + max_norm(z)):
+        cold = from_guess(method, cold, Guess(y, z))
     # The earlier solve has looked for saddles, and seen how far the objective ranges.
     earlier, gauge = experience.gauge, cold.gauge
     highest = gauge.lowest + earlier.highest - earlier.lowest
     gauge = gauge._replace(highest=highest, travelled=earlier.travelled)
-    return cold._replace(model=model, curvature=curvature, gauge=gauge)
+    return cold._replace(curvature=curvature, gauge=gauge)

@@ -1,7 +1,8 @@
-"""A positive definite matrix that is a multiple of the identity, but for a few directions."""
+"""A positive definite matrix that is diagonal, but for a few directions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,10 @@ from trsqp._linalg.operator import Operator
 class LowRank(Operator):
     """B = γ I + Wᵀ M W, on the host."""
 
-    scale: float  # γ
+    scale: Any  # γ, or a diagonal in its place
     rows: np.ndarray  # W
     middle: np.ndarray  # M
-    products: np.ndarray  # W Wᵀ
+    products: np.ndarray | None = None  # W Wᵀ, where γ is a number
 
     def updated(self, solve: Solve, size: int) -> Solve | None:
         """From a solve with a matrix that has γ I in its corner, one with B there (Woodbury)."""
