@@ -28,7 +28,8 @@ class NormalEquations:
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
         self._a = matrix.astype(float, copy=False)
-        self._transpose, rows = self._a.T, self._rows()
+        self._transpose = self._a.T
+        rows = self._rows()
         require_room(
             "J Jᵀ", (len(rows),) * 2, "Give the Jacobian as a sparse matrix or an operator."
         )

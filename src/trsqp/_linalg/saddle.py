@@ -107,4 +107,7 @@ class Inverse:
             error = norm(residual)
         if len(basis) > 2:  # the recurrence drifts
             error = norm(weights * (b - self.system.times(x, self.primal, self.dual)))
-        return (x, True) if error <= FAIR else (first, False)
+        # Beside the solution of a singular system, any residual looks like round-off.
+        top, bottom, side = norm(x[:n] / scale[:n]), norm(x[n:] / scale[n:]), norm(sides)
+        is_sane = ROUND_OFF * top <= side / FAIR and ROUND_OFF * bottom <= (top + side) / FAIR
+        return (x, True) if error <= FAIR and is_sane else (first, False)
