@@ -88,7 +88,8 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
     Where the constraints' gradients become dependent at the minimum, no multipliers exist and
     their estimates grow without limit. The widened problem has them.
     """
-    relaxation = TIGHTER * method.setting.relaxation or FIRST_RELAXATION
+    first = FIRST_RELAXATION / signs.leverage(iterate.model.point.c.shape[0])
+    relaxation = TIGHTER * method.setting.relaxation or first
     slack = relaxation * method.verdict(iterate).row_tolerances
     relaxed = method.under(replace(method.setting, slack=slack, relaxation=relaxation))
     return optimise(relaxed, iterate, iterate.model.point, RELAXED_BARRIER * iterate.unit)

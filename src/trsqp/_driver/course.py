@@ -99,6 +99,7 @@ class Situation:
         if verdict.is_relaxed or not verdict.is_feasible or verdict.passes:
             return False
         pull = max_norm(self.model.kkt.multipliers * verdict.row_sizes)
+        pull /= 1.0 if self.is_stalled else signs.leverage(self.point.c.shape[0])
         return signs.is_degenerate(pull / verdict.worth, self.is_stalled)
 
     def has_bought_too_much(self) -> bool:

@@ -87,6 +87,11 @@ def has_run_off(distance: float, unbalanced: float, is_stuck: bool) -> bool:
     return distance > 1 or (is_stuck and unbalanced > STEEP and distance > NEAR_HORIZON)
 
 
+def leverage(rows: int) -> float:
+    """What a mesh may make of an error in each of its rows: second differences add up twice."""
+    return max(1.0, rows / 100) ** 2
+
+
 def is_degenerate(multipliers: float, is_stalled: bool) -> bool:
     """`multipliers` is the largest, in units of its natural size."""
     return multipliers > (STALLED_DEGENERATE if is_stalled else DEGENERATE)
