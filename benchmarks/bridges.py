@@ -2,8 +2,9 @@
 
     python benchmarks/bridges.py [name ...]
 
-Both get the same SX expressions and default options. Times are the least of three calls, without
-the set-up. "Overhead" is the whole call over the solver's own time with the functions'.
+Both get the same SX expressions and default options. Times are those of the fastest of seven
+calls, without the set-up.
+"Overhead" is the whole call over the solver's own time with the functions'.
 """
 
 import sys
@@ -28,14 +29,13 @@ def stated(opti):
 
 def timed(solver, inputs):
     """The objective, the CPU seconds, and for trsqp the overhead."""
-    seconds, overheads = [], []
-    for _ in range(3):
+    calls = []
+    for _ in range(7):
         cpu, wall = time.process_time(), time.perf_counter()
         found = solver(**inputs)
-        wall = time.perf_counter() - wall
-        seconds.append(time.process_time() - cpu)
-        overheads.append(wall / solver.result.seconds if hasattr(solver, "result") else 1)
-    return float(found["f"]), min(seconds), sorted(overheads)[1]
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        calls.append((wall, cpu, wall / solver.result.seconds if hasattr(solver, "result") else 1))
+    return float(found["f"]), *min(calls)[1:]
 
 
 def cell(solver, objective, seconds):

@@ -39,9 +39,10 @@ def read_model(nlp: Any) -> ca.Function:
 
 def read_input(name: str, value: Any, sparsity: ca.Sparsity) -> Vector:
     """The nonzeros of an input. One number stands for all, and an empty one for the default."""
-    shape, array = sparsity.shape, _numbers(name, INPUTS[name] if value is None else value)
+    array = _numbers(name, INPUTS[name] if value is None else value)
     if array.size <= 1:
         return np.full(sparsity.nnz(), array.item() if array.size else INPUTS[name])
+    shape = sparsity.shape
     is_vector = array.size == max(array.shape) == sparsity.numel()
     if array.shape != shape and not is_vector:
         raise ValueError(f"{name} has shape {array.shape}; it must be a number or {shape}")

@@ -1,29 +1,32 @@
 """The functions that a solve needs, derived once from a model's expressions."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+import copy
+from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from trsqp_casadi._options import Settings
 
 Expression = Any  # SX or MX
 
 
-@dataclass(frozen=True)
 class Pattern:
     """Where the entries of a CSR matrix lie."""
 
-    shape: tuple[int, int]
-    indices: np.ndarray
-    indptr: np.ndarray
-
-    @classmethod
-    def of_transpose(cls, sparsity: ca.Sparsity) -> Self:
+    def __init__(self, transpose: ca.Sparsity) -> None:
         """CasADi stores columns, so the entries of a transpose come in the order of CSR."""
-        indptr, indices = (np.array(part, np.int32) for part in sparsity.get_ccs())
-        return cls((sparsity.size2(), sparsity.size1()), indices, indptr)
+        indptr, indices = (np.array(part, np.int32) for part in transpose.get_ccs())
+        parts = np.zeros(indices.size), indices, indptr
+        self._blank = sparse.csr_array(parts, shape=transpose.shape[::-1])
+        self._blank.has_canonical_format = True
+
+    def around(self, entries: np.ndarray) -> sparse.csr_array:
+        """It shares the memory that CasADi writes to, so one matrix serves every point."""
+        matrix = copy.copy(self._blank)  # the constructor's checks would show in a short solve
+        matrix.data = entries
+        return matrix
 
 
 class Derivatives:
@@ -54,11 +57,11 @@ class Derivatives:
         self.values = function("nlp_g", [x, p], f, g)
         transpose = _jacobian(g, x).T
         self.slopes = function("nlp_jac_g", [x, p], ca.densify(ca.gradient(f, x)), transpose)
-        self.jacobian_pattern = Pattern.of_transpose(transpose.sparsity())
+        self.jacobian_pattern = Pattern(transpose.sparsity())
         self.hessian: tuple[ca.Function, Pattern] | None = None
         if settings.needs_hessian:
             hessian = ca.hessian(lagrangian, x)[0]
-            pattern = Pattern.of_transpose(hessian.sparsity())
+            pattern = Pattern(hessian.sparsity())
             self.hessian = function("nlp_hess_l", [x, p, y], hessian), pattern
         self.sensitivity: ca.Function | None = None
         if p.nnz() and settings.needs_lam_p:

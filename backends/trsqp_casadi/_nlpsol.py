@@ -151,7 +151,7 @@ class NlpSolver:
             "lam_p": (problem.parameter_multipliers(result.x, result.multipliers), "p"),
         }
         outputs = {
-            name: ca.DM(self._inputs[like], ca.DM(values.tolist()))
+            name: ca.DM(self._inputs[like], values.tolist())
             for name, (values, like) in entries.items()
         }
         return {"x": outputs.pop("x"), "f": ca.DM(result.fun), **outputs}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 import trsqp
 from trsqp_casadi._arguments import read_model
@@ -71,9 +72,8 @@ def solve(opti: ca.Opti, options: Mapping[str, Any] | trsqp.Options | None = Non
         settings = replace(read_options(options, raises_on_failure=True), discrete=integers)
         setup = _Setup.of(model, settings, key, parts)
         opti._trsqp_setup = setup  # type: ignore[attr-defined]
-    solver, initial = setup.solver, model.initial()
-    p, x0, lam_g0 = (model.value(part, initial) for part in (model.p, model.x, model.lam_g))
-    lbg, ubg = setup.limits(p)
+    solver, known = setup.solver, np.atleast_1d(model.value(setup.inputs, model.initial()))
+    x0, lam_g0, lbg, ubg, p = np.split(known, setup.ends)
     before = solver.result
     try:
         solver(x0=x0, p=p, lbg=lbg, ubg=ubg, lam_g0=lam_g0)
@@ -89,7 +89,8 @@ class _Setup:
     key: Any
     parts: list[ca.MX]  # a hash is an address, and stands for an expression only while that lives
     solver: NlpSolver
-    limits: ca.Function
+    inputs: ca.MX  # x0, lam_g0, lbg, ubg and p in one, since each evaluation has a fixed cost
+    ends: np.ndarray
 
     @classmethod
     def of(cls, model: ca.OptiAdvanced, settings: Settings, key: Any, parts: Any) -> "_Setup":
@@ -101,7 +102,9 @@ class _Setup:
 
         nlp = read_model({"x": model.x, "p": model.p, "f": model.f, "g": model.g})
         solver = NlpSolver("trsqp", nlp, settings, Names(row, variable))
-        return cls(key, parts, solver, ca.Function("limits", [model.p], [model.lbg, model.ubg]))
+        inputs = [model.x, model.lam_g, model.lbg, model.ubg, model.p]
+        ends = np.cumsum([part.numel() for part in inputs[:-1]])
+        return cls(key, parts, solver, ca.densify(ca.veccat(*inputs)), ends)
 
 
 def _name(part: ca.MX, index: int, meta_of: Any) -> str:

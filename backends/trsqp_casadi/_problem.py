@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from trsqp_casadi._derivatives import Derivatives, Pattern
+from trsqp_casadi._derivatives import Derivatives
 from trsqp_casadi._interrupt import Interrupt
 
 Vector = np.ndarray
@@ -72,12 +72,12 @@ class Problem:
         self._values = evaluation(derivatives.values)
         self._slopes = evaluation(derivatives.slopes)
         self.evaluations = {"nlp_g": self._values, "nlp_jac_g": self._slopes}
-        self._jacobian = _matrix(self._slopes.outputs[1], derivatives.jacobian_pattern)
+        self._jacobian = derivatives.jacobian_pattern.around(self._slopes.outputs[1])
         self.hessian = None
         if derivatives.hessian is not None:
             function, pattern = derivatives.hessian
             curvature = self.evaluations["nlp_hess_l"] = evaluation(function)
-            self._curvature, self._hessian = curvature, _matrix(curvature.outputs[0], pattern)
+            self._curvature, self._hessian = curvature, pattern.around(curvature.outputs[0])
             self.hessian = self._filled_hessian
         if derivatives.sensitivity is not None:
             self.evaluations["nlp_grad"] = evaluation(derivatives.sensitivity)
@@ -103,10 +103,3 @@ class Problem:
         if (sensitivity := self.evaluations.get("nlp_grad")) is None:
             return np.zeros(self._derivatives.parameters.nnz())
         return sensitivity(x, multipliers)[0]
-
-
-def _matrix(entries: Vector, pattern: Pattern) -> sparse.csr_array:
-    """It shares the memory that CasADi writes to, so one matrix serves every point."""
-    matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
-    matrix.data, matrix.has_canonical_format = entries, True
-    return matrix
