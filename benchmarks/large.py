@@ -21,16 +21,13 @@ from scipy.sparse.linalg import spsolve
 
 import trsqp
 from large_problems import PROBLEMS
-from trsqp._linalg import cholesky, factorisation, sparse_cholesky
+from trsqp._linalg.elimination import Eliminator
+from trsqp._linalg.factorisation import Factoriser
+from trsqp._linalg.normal_equations import NormalEquations
 
 LONG_RUN = 20  # seconds; such a run is not repeated
 FUNCTIONS = ("f", "grad", "hess", "c", "jac", "c_hess")
-FACTORISING = (
-    (factorisation.Factoriser, "_factorise"),
-    (cholesky.DenseGram, "factorise"),
-    (sparse_cholesky.BandedGram, "factorise"),
-    (sparse_cholesky.SupernodalGram, "factorise"),
-)
+FACTORISING = ((Factoriser, "_factorise"), (NormalEquations, "_cholesky"), (Eliminator, "__call__"))
 
 
 def _scipy_style(minimize, p):
