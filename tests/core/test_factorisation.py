@@ -90,7 +90,7 @@ def test_sparse_patterns_with_and_without_repeated_rows(pattern, repeats):
 
 def test_a_pattern_is_ordered_again_only_when_it_grows(monkeypatch):
     made, make = [], elimination.new_ldl
-    monkeypatch.setattr(elimination, "new_ldl", lambda pivots: made.append(1) or make(pivots))
+    monkeypatch.setattr(elimination, "new_ldl", lambda *a: made.append(1) or make(*a))
     rng, factorise, a = np.random.default_rng(0), Factoriser(), chain(80)
     wider = a + 0.1 * np.eye(80, 81, 7)
     for matrix, count in ((a, 1), (3 * a, 1), (wider, 2), (a, 2)):

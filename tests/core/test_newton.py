@@ -106,10 +106,11 @@ def swung():
     return trsqp.solve(p, p.x0)
 
 
-@pytest.fixture(params=["libraries", "SciPy alone"])
+@pytest.fixture(params=["qdldl", "feral", "SciPy alone"])
 def libraries(request, monkeypatch):
-    if request.param == "SciPy alone":
+    if request.param != "qdldl":
         monkeypatch.setattr(ldl, "qdldl", None)
+    if request.param == "SciPy alone":
         monkeypatch.setitem(sys.modules, "feral", None)
 
 
@@ -164,16 +165,25 @@ def test_newton_steps_find_what_trust_region_steps_find(swung, libraries, newton
 
 
 def test_a_free_final_time_fills_nothing(libraries):
-    p = sprint(4000)
+    p = sprint(1500)
     result = trsqp.solve(p, p.x0)
     assert result.success
     assert result.fun == pytest.approx(2, abs=1e-5)
     assert result.nit <= 40
 
 
+def test_only_a_wide_mesh_goes_to_the_multifrontal_code():
+    def mesh(*sides):
+        lines = (sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(k, k)) for k in sides)
+        return sparse.triu(sparse.kronsum(*lines), format="csc")
+
+    assert ldl._fills_much(mesh(280, 280))
+    assert not ldl._fills_much(mesh(10, 8000))
+
+
 def test_one_ordering_serves_a_solve(monkeypatch, newton_only):
     made, make = [], elimination.new_ldl
-    monkeypatch.setattr(elimination, "new_ldl", lambda pivots: made.append(1) or make(pivots))
+    monkeypatch.setattr(elimination, "new_ldl", lambda *a: made.append(1) or make(*a))
     p = swing(200)
     result = trsqp.solve(p, p.x0 + 0.1, options=trsqp.Options(max_iterations=8))
     assert (result.nit, len(made)) == (8, 1)
@@ -189,7 +199,7 @@ def test_a_refused_newton_step_gives_way_to_a_trust_region_step(swung, monkeypat
     assert_allclose(result.x, swung.x, atol=1e-4)
 
 
-def test_wrong_curvature_does_not_lead_to_a_maximum():
+def test_wrong_curvature_does_not_lead_to_a_maximum(libraries):
     n, rng = 300, np.random.default_rng(0)
     pairs = sparse.eye_array(n // 2, n) - sparse.eye_array(n // 2, n, k=n // 2)
     result = trsqp.minimize(

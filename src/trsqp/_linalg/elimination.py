@@ -85,17 +85,17 @@ class _Layout:
         data, idle = np.zeros(self._keys.size), self._idle[pivots]
         data[self._places[0]], data[self._places[1]] = blocks[0].data[self._taken], blocks[1].data
         data[self._places[2]] += d
-        if pivots:
-            data *= scale[self._upper.indices] * np.repeat(scale, np.diff(self._upper.indptr))
         try:
             ldl: Ldl | None = idle.pop()
         except IndexError:
-            ldl = new_ldl(pivots)
+            ldl = new_ldl(self._upper, pivots)
         if ldl is None:
             return SINGULAR
+        if ldl.needs_scaling:
+            data *= scale[self._upper.indices] * np.repeat(scale, np.diff(self._upper.indptr))
 
         def solve(b: np.ndarray) -> np.ndarray:
-            return scale * ldl.solve(scale * b) if pivots else ldl.solve(b)
+            return scale * ldl.solve(scale * b) if ldl.needs_scaling else ldl.solve(b)
 
         # A library overwrites its factor, so it is lent again only once this one is forgotten.
         weakref.finalize(solve, idle.append, ldl).atexit = False

@@ -1,14 +1,16 @@
 """Sparse LDLᵀ factors, from libraries. Each object serves one pattern, and keeps its ordering.
 
-qdldl does not pivot, which makes it the fastest by far; feral does. Without their wheels SuperLU
-stands in for the first, and orders each matrix anew.
+qdldl does not pivot, and is by far the fastest where there is little fill. feral is multifrontal,
+and can pivot. Without their wheels SuperLU stands in, and orders each matrix anew.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 try:
@@ -16,21 +18,34 @@ try:
 except ImportError:
     qdldl = None
 
+MESH_SIZE, MESH_ENTRIES, MESH_WIDTH = 60_000, 2.8, 250  # from about here on, feral is the faster
+
 
 class Ldl(Protocol):
+    needs_scaling: bool  # it has thresholds on the pivots
     solve: Callable[[np.ndarray], np.ndarray]
 
     def factorise(self, upper: sparse.csc_array) -> int | None:
         """Of the upper triangle. The number of negative eigenvalues, or None if one is zero."""
 
 
-def new_ldl(pivots: bool) -> Ldl | None:
-    if not pivots:
-        return _SuperLU() if qdldl is None else _Qdldl()
-    try:
-        return _Feral()
-    except ImportError:
-        return None
+def new_ldl(pattern: sparse.csc_array, pivots: bool) -> Ldl | None:
+    if pivots or qdldl is None or _fills_much(pattern):
+        with suppress(ImportError):
+            return _Feral(pivots)
+    return None if pivots else _SuperLU() if qdldl is None else _Qdldl()
+
+
+def _fills_much(pattern: sparse.csc_array) -> bool:
+    """Whether it is a large mesh in two dimensions or more, which no ordering makes narrow."""
+    size = pattern.shape[0]
+    if size < MESH_SIZE or pattern.nnz < MESH_ENTRIES * size:
+        return False
+    counts = np.diff(pattern.indptr)
+    if max(counts.max(), np.bincount(pattern.indices).max()) > MESH_WIDTH:
+        return False  # a dense line makes any pattern wide
+    place = np.argsort(reverse_cuthill_mckee(pattern))
+    return bool(abs(np.repeat(place, counts) - place[pattern.indices]).max() > MESH_WIDTH)
 
 
 def _negatives(pivots: np.ndarray) -> int | None:
@@ -39,6 +54,7 @@ def _negatives(pivots: np.ndarray) -> int | None:
 
 
 class _Qdldl:
+    needs_scaling = False
     _solver = None
 
     def factorise(self, upper: sparse.csc_array) -> int | None:
@@ -54,6 +70,8 @@ class _Qdldl:
 
 
 class _SuperLU:
+    needs_scaling = False
+
     def factorise(self, upper: sparse.csc_array) -> int | None:
         whole = sparse.csc_array(upper + sparse.triu(upper, 1).T)
         try:
@@ -66,12 +84,15 @@ class _SuperLU:
 
 
 class _Feral:
-    def __init__(self) -> None:
+    needs_scaling = True
+
+    def __init__(self, pivots: bool) -> None:
         import feral  # few solves need it
 
         self._matrix = feral.CscMatrix
+        choice: dict = {"pivot_threshold": 1e-3} if pivots else {"sqd_mode": True}
         self._solver = feral.Solver(
-            parallel=False, scaling="none", ordering="amd", pivot_threshold=1e-3
+            parallel=False, fma=True, scaling="none", ordering="amf", **choice
         )
         self._failure, self.solve = feral.FeralError, self._solver.solve
 
