@@ -18,7 +18,6 @@ from trsqp._driver.method import Method, Outcome
 from trsqp._driver.start import Experience, start
 from trsqp._driver.verdict import Tolerances
 from trsqp._models.model import Setting
-from trsqp._models.undefined import UndefinedModel
 from trsqp._options import Options
 from trsqp._problem.checks import as_start
 from trsqp._problem.evaluator import Counts, Evaluator, require_methods
@@ -82,7 +81,7 @@ class Solver:
         with np.errstate(all="ignore"):
             method, iterate = start(evaluator, self._options, x, _warmth(warm_start))
             status: Status | None = Status.NON_FINITE
-            if not isinstance(iterate.model, UndefinedModel):
+            if iterate.model.is_defined:
                 iterate, status = course.decide(method, iterate)
             answer = _answer(method, iterate, status)
             record = _record(iterate, answer, None, 0, time.perf_counter() - started)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from trsqp._arrays import Array, at_least, clip, epsilon, max_norm, namespace
 from trsqp._driver.iterate import Iterate
@@ -33,8 +33,9 @@ def from_guess(method: Method, cold: Iterate, guess: Guess) -> Iterate:
         raise ValueError("warm_start has multipliers that are not finite")
     if model.estimate is not None:  # trust-region steps fit their own
         model = replace(model, estimate=y)
-    if not isinstance(model, BarrierModel):
+    if not model.barrier:
         return cold.on(model)
+    model = cast(BarrierModel, model)
     xp, interior, n = namespace(y), model.interior, point.x.shape[0]
     kkt = Residuals.at(point, y, setting.bounds, setting.rows)
     error = max(kkt.error, model.unit * max_norm(model.weights * model.excess))

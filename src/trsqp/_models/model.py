@@ -60,6 +60,7 @@ class Model:
     estimate: Array = field(default=None, kw_only=True)  # of y, where Newton steps carry one
 
     has_objective: ClassVar = True
+    is_defined: ClassVar = True
 
     @cached_property
     def factor(self) -> Factorisation:

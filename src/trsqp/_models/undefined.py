@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from trsqp._arrays import max_norm
 from trsqp._cached import cached_property
@@ -11,6 +12,8 @@ from trsqp._problem.optimality import Residuals
 
 @dataclass(frozen=True)
 class UndefinedModel(Model):
+    is_defined: ClassVar = False
+
     @cached_property
     def kkt(self) -> Residuals:
         point, excess = self.point, self.excess
