@@ -34,8 +34,9 @@ class Members:
     def hessian(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
         return self._each(dense_hessian, x, multipliers)
 
-    def cholesky(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    def cholesky(self, matrix: jax.Array, more: jax.Array) -> tuple[jax.Array, jax.Array]:
+        matrix = jnp.where(jnp.eye(more.shape[1], dtype=bool), matrix + more[:, None], matrix)
+        factor = jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)  # LAPACK's order
         return factor, jnp.isfinite(jnp.diagonal(factor, axis1=1, axis2=2)).all(axis=1)
 
     def solve(self, factor: jax.Array, vector: jax.Array) -> jax.Array:

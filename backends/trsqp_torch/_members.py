@@ -54,8 +54,11 @@ class Members:
         self._latest = None
         return _rows(pull(f.sum() + (multipliers * c).sum(), leaf, record=True), leaf)
 
-    def cholesky(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        factor, failure = torch.linalg.cholesky_ex(matrix.mT)  # LAPACK's order, without a copy
+    def cholesky(self, matrix: Tensor, more: Tensor) -> tuple[Tensor, Tensor]:
+        factor = matrix.clone(memory_format=torch.contiguous_format).mT  # LAPACK's order
+        factor.diagonal(dim1=1, dim2=2).add_(more)
+        failure = more.new_empty(len(more), dtype=torch.int32)
+        torch.linalg.cholesky_ex(factor, out=(factor, failure))
         return factor, failure == 0
 
     def solve(self, factor: Tensor, vector: Tensor) -> Tensor:

@@ -98,16 +98,23 @@ def next_barrier(barrier: Scalar, unit: Scalar, least: Scalar) -> Scalar:
 
 
 def entry_tolerance(
-    slope: Scalar, pull: Scalar, stiffness: Scalar, worth: Scalar, tolerance: float, eps: float
+    slope: Scalar, own: Scalar, share: Scalar, worth: Scalar, tolerance: float, eps: float
 ) -> Scalar:
     """What one entry of the Lagrangian's gradient may still promise over its magnitude.
 
-    It is held against its own terms, the objective's `slope` and `pull` = Σ |yⱼ Jⱼᵢ|, and where
-    those vanish at the minimum, against how fast they return. `worth` is the largest slope or
-    stiffness of all entries. All are changes of the objective over a magnitude.
+    It is held against the objective's `slope` and its `own` other terms. Multipliers that should
+    be zero are only small beside `worth`, and that reaches it by its `share` in their rows.
     """
-    own = abs(slope) + pull + stiffness + choose(slope == 0, BYSTANDER * worth, 0 * slope)
-    return tolerance * own + POLLUTION * eps * worth
+    spread = choose(slope == 0, tolerance * BYSTANDER, 0 * slope) + POLLUTION * eps
+    return tolerance * (abs(slope) + own) + spread * worth * share
+
+
+def excusable_noise(noise: Scalar, terms: Scalar, tolerance: float, eps: float) -> Scalar:
+    """Of a row's round-off, what `terms` of the size that the solve began with would explain.
+
+    No absolute tolerance can be met below that, but variables that have run off are no excuse.
+    """
+    return smaller(noise, larger(100 * tolerance, 8 * POLLUTION * eps * terms))
 
 
 def row_tolerance(size: Scalar, noise: Scalar, tolerance: float) -> Scalar:

@@ -7,7 +7,7 @@ from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Model, Rows
 from trsqp._lockstep.state import State
-from trsqp._lockstep.vectors import diagonal, max_norm, norm, plus_diagonal
+from trsqp._lockstep.vectors import diagonal, max_norm, norm
 from trsqp._lockstep.verdict import Residuals
 from trsqp._models.barrier import BOUNDARY_FRACTION, DUAL_SPREAD, SLACK_UNIT
 from trsqp._rules import choose, larger
@@ -70,8 +70,8 @@ class Linearisation:
         block = stretch[:, :n, None] * self.hessian * stretch[:, None, :n]
         size = larger(max_norm(namespace(block).reshape(block, (-1, n * n))), self.unit)
         # What cannot move has no curvature, and gets some so that the matrix can be factorised.
-        diagonal = choose(stretch > 0, stretch * (stretch * self._stiffness), size[:, None])
-        curvature = Curvature(plus_diagonal(block, diagonal[:, :n]), diagonal[:, n:], size)
+        stiffness = choose(stretch > 0, stretch * (stretch * self._stiffness), size[:, None])
+        curvature = Curvature(block, stiffness, size)
         fraction = larger(1 - (barrier / self.unit) ** 0.5, BOUNDARY_FRACTION)
         room = fraction[:, None, None] * self.gaps / stretch[:, None, :]
         gradient = self._gradient_with(barrier[:, None, None] / self.gaps)

@@ -32,6 +32,7 @@ def measured(state: State, units: Units, gradient: Array, jacobian: Array) -> Ga
         xp.maximum(gauge.highest, point.f),
         xp.minimum(gauge.lowest, point.f),
         gauge.travelled + distance,
+        gauge.terms,
     )
 
 

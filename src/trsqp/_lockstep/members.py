@@ -20,8 +20,8 @@ class Members(Protocol):
     def hessian(self, x: Array, multipliers: Array) -> Array:
         """Of the Lagrangian."""
 
-    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
-        """A factor, and whether the matrix is positive definite. It never raises."""
+    def cholesky(self, matrix: Array, more: Array) -> tuple[Array, Array]:
+        """A factor of matrix + diag(more), and whether that is positive definite. Never raises."""
 
     def solve(self, factor: Array, vector: Array) -> Array:
         """The inverse of the factorised matrix, times the vector."""

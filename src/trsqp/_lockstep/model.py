@@ -7,12 +7,7 @@ from typing import NamedTuple, Self
 
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.vectors import (
-    diagonal,
-    plus_diagonal,
-    times,
-    transposed_times,
-)
+from trsqp._lockstep.vectors import diagonal, times, transposed_times
 
 
 class Rows(NamedTuple):
@@ -30,8 +25,8 @@ class Rows(NamedTuple):
         squares = xp.where(squares > 0, squares, 1.0)
         # With this much more on the diagonal, rows that depend on others count as absent.
         more = 2 * (block.shape[1] + 4) ** 0.5 * epsilon(block) * squares
-        matrix = plus_diagonal(gram, squares - diagonal(gram) + more)
-        return cls(block, slack, squares, members.cholesky(matrix)[0])
+        factor, _ = members.cholesky(gram, squares - diagonal(gram) + more)
+        return cls(block, slack, squares, factor)
 
     def times(self, p: Array) -> Array:
         n = self.block.shape[2]
@@ -56,14 +51,14 @@ class Rows(NamedTuple):
 class Curvature(NamedTuple):
     """The Hessian of the barrier problem's Lagrangian."""
 
-    block: Array  # for the variables
-    slack: Array  # the diagonal for the slacks
-    size: Array  # the largest entry that is not the barrier's, or the objective's unit
+    block: Array  # the Lagrangian's, for the variables
+    diagonal: Array  # the barrier's, for variables and slacks
+    size: Array  # the largest entry of the block, or the objective's unit
 
     def times(self, p: Array) -> Array:
         n = self.block.shape[2]
-        parts = [transposed_times(self.block, p[:, :n]), self.slack * p[:, n:]]
-        return namespace(p).concat(parts, axis=1)
+        parts = [transposed_times(self.block, p[:, :n]), 0 * p[:, n:]]
+        return namespace(p).concat(parts, axis=1) + self.diagonal * p
 
 
 class Model(NamedTuple):

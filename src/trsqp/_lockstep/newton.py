@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.model import Curvature, Rows
-from trsqp._lockstep.vectors import diagonal, plus_diagonal, times, transposed_times
+from trsqp._lockstep.vectors import diagonal, times, transposed_times
 from trsqp._rules import choose, larger
 
 FIRST_SHIFT = 1e-2  # as a part of the Hessian's size
@@ -39,14 +39,16 @@ class Newton(NamedTuple):
         """With the shift `least` if that will do. `last` is an earlier one."""
         xp, eps, size = namespace(last), epsilon(last), curvature.size
         rho = eps**-0.4 * size[:, None] / rows.squares
-        pivots = curvature.slack + rho * rows.slack * rows.slack
-        stiffness = xp.where(rows.slack > 0, rho * (curvature.slack / pivots), rho)
+        n = rows.block.shape[2]
+        more, slack = curvature.diagonal[:, :n], curvature.diagonal[:, n:]
+        pivots = slack + rho * rows.slack * rows.slack
+        stiffness = xp.where(rows.slack > 0, rho * (slack / pivots), rho)
         matrix = curvature.block + rows.block.mT @ (stiffness[..., None] * rows.block)
-        round_off = 4 * eps * abs(diagonal(matrix)) + (eps * eps * size)[:, None]
+        more = more + 4 * eps * abs(diagonal(matrix)) + (eps * eps * size)[:, None]  # for round-off
         following = larger(GROWTH * least, choose(last > 0, last / DECAY, FIRST_SHIFT * size))
-        factor, is_definite = members.cholesky(plus_diagonal(matrix, round_off + least[:, None]))
+        factor, is_definite = members.cholesky(matrix, more + least[:, None])
         first = _Trial(~is_definite, factor, least, larger(following, eps**0.5 * size))
-        found = members.repeat(_shifted, (matrix, round_off, size), first)
+        found = members.repeat(_shifted, (matrix, more, size), first)
         pivots = xp.where(pivots > 0, pivots, 1.0)
         return cls(found.factor, found.shift, is_definite, rho * rows.slack, pivots)
 
@@ -60,7 +62,7 @@ class Newton(NamedTuple):
 
 
 def _shifted(members: Members, fixed: tuple[Array, Array, Array], trial: _Trial) -> _Trial:
-    (matrix, round_off, size), shift = fixed, trial.following
-    factor, is_definite = members.cholesky(plus_diagonal(matrix, round_off + shift[:, None]))
+    (matrix, more, size), shift = fixed, trial.following
+    factor, is_definite = members.cholesky(matrix, more + shift[:, None])
     is_hopeless = ~(shift < GROWTH * matrix.shape[1] * size)  # no eigenvalue is that low: NaN
     return _Trial(~(is_definite | is_hopeless), factor, shift, GROWTH * shift)

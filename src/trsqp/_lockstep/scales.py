@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.vectors import dot, placement, plus_diagonal, times, transposed_times
+from trsqp._lockstep.vectors import dot, placement, times, transposed_times
 from trsqp._rules import larger, smaller
 
 FITS = 3
@@ -60,8 +60,8 @@ def _refit(members: Members, fixed: tuple[tuple, tuple], last: _Fit) -> _Fit:
     force = w_start * start + w_box * box - xp.sum(w_slope * slope, axis=1)
     force = force + transposed_times(coupling, load / own) - 2 * w_curvature * curvature
     stiffness = stiffness * (1 + 10 * epsilon(start)) + 1e-4  # what nothing pins down stays at 1
-    matrix = plus_diagonal(-(coupling.mT @ (coupling / own[..., None])), stiffness)
-    scale = members.solve(members.cholesky(matrix)[0], force)
+    matrix = coupling.mT @ (coupling / -own[..., None])
+    scale = members.solve(members.cholesky(matrix, stiffness)[0], force)
     size = (load + times(coupling, scale)) / own
     misfits = (
         start - scale,

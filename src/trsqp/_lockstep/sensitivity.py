@@ -11,7 +11,6 @@ from trsqp._lockstep.newton import Newton
 from trsqp._lockstep.vectors import (
     max_norm,
     norm,
-    plus_diagonal,
     quotient,
     select,
     times,
@@ -85,9 +84,9 @@ def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> 
     load = free * (times(hessian, pinned) - force)
     size = max_norm(free * stiffness)
     size = xp.where(size > 0, size, 1.0)
-    block = plus_diagonal(free[..., None] * hessian * free[:, None, :], (1 - free) * size[:, None])
+    block = free[..., None] * hessian * free[:, None, :]
     rows = Rows.of(members, jacobian * free[:, None, :], xp.zeros_like(y))
-    curvature = Curvature(block, xp.ones_like(y), size)
+    curvature = Curvature(block, size[:, None] * xp.concat([1 - free, 1 + 0 * y], axis=1), size)
     newton = Newton.of(members, rows, curvature, flat, xp.zeros_like(flat))
 
     load, count = xp.concat([load, 0 * offset], axis=1), xp.zeros_like(size)

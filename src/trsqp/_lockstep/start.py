@@ -14,7 +14,7 @@ from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, placeme
 from trsqp._models.interior import MARGIN
 from trsqp._options import Options
 from trsqp._problem.units import OFFSET
-from trsqp._rules import NORMAL_SHARE, choose
+from trsqp._rules import NORMAL_SHARE, choose, larger
 from trsqp._status import Status
 
 FIRST_BARRIER = 0.1
@@ -47,9 +47,10 @@ def start(members: Members, options: Options, interior: Interior, x0: Array) -> 
     units = Units(look.scales, xp.where(abs(look.x) > OFFSET * look.scales, look.x, 0.0))
     stiffness = max_norm(look.curvatures * look.scales * look.scales)
     magnitudes, stiffness = units.magnitudes(look.x), choose(stiffness < math.inf, stiffness, 0.0)
-    gauge = Gauge(
-        magnitudes, stiffness, 0 * magnitudes, xp.zeros_like(look.c), look.f, look.f, zero
-    )
+    extent = larger(max_norm(look.x / look.scales), 1.0)
+    terms = max_norm(abs(look.c) + look.row_lengths * extent[:, None])
+    local, least = xp.zeros_like(x0), xp.zeros_like(look.c)
+    gauge = Gauge(magnitudes, stiffness, local, least, look.f, look.f, zero, terms)
     weights = row_weights(look.row_lengths, rows.excess(look.c), None)
     w = xp.concat([look.x, rows.inside(look.c, MARGIN / weights)], axis=1)
     barrier = FIRST_BARRIER * objective_unit(look.gradient, gauge)

@@ -46,6 +46,7 @@ class Gauge(NamedTuple):
     highest: Array  # of the objective's values
     lowest: Array
     travelled: Array  # in magnitudes
+    terms: Array  # the largest in any row at the start
 
 
 class Controls(NamedTuple):

@@ -132,9 +132,9 @@ def _images(rows: Rows, candidates: Array) -> Array:
 
 
 def _changes(model: Model, candidates: Array) -> Array:
-    block, slack, _ = model.curvature
-    x, s = candidates[..., : block.shape[2]], candidates[..., block.shape[2] :]
-    bend = dot(x @ block, x) + dot(slack[:, None, :] * s, s)
+    block, diagonal, _ = model.curvature
+    x = candidates[..., : block.shape[2]]
+    bend = dot(x @ block, x) + dot(diagonal[:, None, :] * candidates, candidates)
     return dot(candidates, model.gradient[:, None, :]) + bend / 2
 
 

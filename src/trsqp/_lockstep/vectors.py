@@ -46,11 +46,6 @@ def diagonal(matrix: Array) -> Array:
     return namespace(matrix).linalg.diagonal(matrix)
 
 
-def plus_diagonal(matrix: Array, entries: Array) -> Array:
-    xp = namespace(matrix)
-    return matrix + entries[:, None, :] * xp.eye(matrix.shape[-1], **placement(matrix))
-
-
 def placement(like: Array) -> dict:
     """For a new array. A traced or sharded one has no device to name, and JAX then places it."""
     device = getattr(like, "device", None)

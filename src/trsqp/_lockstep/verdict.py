@@ -85,7 +85,9 @@ class Verdict:
         tolerance = self._tolerances.feasibility
         if self._tolerances.is_feasibility_given:
             return self.answer.constr_violation / tolerance
-        return worst(self._excess, rules.row_tolerance(self._row_sizes, self._row_noise, tolerance))
+        terms = (self._gauge.terms + max_norm(self._kkt.point.c))[:, None]
+        noise = rules.excusable_noise(self._row_noise, terms, tolerance, self._eps)
+        return worst(self._excess, rules.row_tolerance(self._row_sizes, noise, tolerance))
 
     @cached_property
     def _bought(self) -> Array:
@@ -114,9 +116,11 @@ class Verdict:
         magnitudes, worth = self._magnitudes, self.worth[:, None]
         pull = transposed_times(self._sizes, self._price) * magnitudes
         # Multipliers that have swollen must not make the objective look stiff.
-        stiffness = smaller(self._gauge.local, worth)
+        own = pull + smaller(self._gauge.local, worth)
+        inverse = choose(self._row_sizes > 0, 1 / self._row_sizes, 0.0)
+        shares = smaller(transposed_times(self._sizes, inverse) * magnitudes, 1.0)
         tolerance = self._tolerances.optimality
-        return rules.entry_tolerance(self._slopes, pull, stiffness, worth, tolerance, self._eps)
+        return rules.entry_tolerance(self._slopes, own, shares, worth, tolerance, self._eps)
 
     @cached_property
     def _entry_imbalance(self) -> Array:
