@@ -44,18 +44,20 @@ class Kernels:
         self.hessian_map = compiled(_hessian_map, None)
         self.precondition = compiled(Functions.precondition, whole)
         self.apply = jit(lambda linear, data, v: linear(data, v), out_shardings=whole)
-        self._lacks_hessian: bool | None = None
+        self._suits_lockstep: bool | None = None
 
-    def lacks_hessian(self, data: Data) -> bool:
-        if self._lacks_hessian is None:
+    def suits_lockstep(self, data: Data) -> bool:
+        """Whether there are second derivatives, and `vmap` can take them. A callback may bar it."""
+        if self._suits_lockstep is None:
             n, m, dtype = self.functions.n, self.functions.m, self.functions.dtype
-            x, y = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((m,), dtype)
+            x, y = jax.ShapeDtypeStruct((1, n), dtype), jax.ShapeDtypeStruct((1, m), dtype)
+            hessians = jax.vmap(functools.partial(dense_hessian, self.functions), (0, 0, None))
             try:
-                jax.eval_shape(functools.partial(dense_hessian, self.functions), x, y, data)
-                self._lacks_hessian = False
+                jax.eval_shape(hessians, x, y, data)
+                self._suits_lockstep = True
             except NO_SUCH_MODE:
-                self._lacks_hessian = True
-        return self._lacks_hessian
+                self._suits_lockstep = False
+        return self._suits_lockstep
 
 
 def kernels_for(functions: Functions) -> Kernels:

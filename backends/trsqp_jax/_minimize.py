@@ -91,7 +91,9 @@ def minimize(
             "a callback": callback is not None,
             "warm_start": warm_start is not None,
             f"jacobian={statement.jacobian!r}": statement.jacobian not in ("auto", "dense"),
-            "functions without second derivatives": lambda: kernels.lacks_hessian(operands.data),
+            "functions without second derivatives under vmap": lambda: (
+                not kernels.suits_lockstep(operands.data)
+            ),
         }
         chosen = Lockstep.chosen(lockstep, options, (functions.m, functions.n), needs)
         task = Task(kernels, statement.jacobian, options, callback, warm_start, chosen)

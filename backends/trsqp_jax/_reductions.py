@@ -39,7 +39,9 @@ def _rewritten(closed: ClosedJaxpr) -> ClosedJaxpr:
 def _equation(equation: JaxprEqn) -> JaxprEqn:
     name, settings = equation.primitive.name, equation.params
     if name == "while":
-        return equation.replace(params=settings | {"body_jaxpr": _rewritten(settings["body_jaxpr"])})
+        return equation.replace(
+            params=settings | {"body_jaxpr": _rewritten(settings["body_jaxpr"])}
+        )
     if name not in OPERATIONS:
         return equation
     operand: Any = equation.invars[0].aval

@@ -108,16 +108,15 @@ class _Batch:
             if not lockstep.is_alone and len(left := lockstep.is_left(fields).nonzero()[:, 0]):
                 rest = _stacked([self._alone(i, options, False)[0] for i in left.tolist()])
                 fields = {name: fields[name].index_copy(0, left, rest[name]) for name in fields}
-            if has_graph:
-                members = self._members.frozen(
-                    lockstep.inner_point(fields, limits), fields["multipliers"]
-                )
-                sensitivity = partial(lockstep.sensitivity, members, fields, limits)
         if not has_graph:
             return fields
-        succeeded = fields["status"] == trsqp.Status.SUCCESS
-        data = [of_a_success(succeeded, tensor) for tensor in self._arguments.data]
-        return fields | joined(self._members.of(data).record, self._limits, fields, sensitivity)
+        borrowed = partial(of_a_success, fields["status"] == trsqp.Status.SUCCESS)
+        members = self._members.of(list(map(borrowed, self._arguments.data)))
+        if lockstep is not None:
+            x, y = lockstep.inner_point(fields, limits), fields["multipliers"]
+            frozen = members.frozen(borrowed(x), borrowed(y))
+            sensitivity = partial(lockstep.sensitivity, frozen, fields, limits)
+        return fields | joined(members.record, self._limits, fields, sensitivity)
 
     def _evaluate(self, x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         functions, args = self.example.functions, self._arguments.args(data)

@@ -37,12 +37,24 @@ def variable_scales(
     count = xp.zeros_like(x[:, 0])
     first = _Fit(count == 0, count, xp.zeros_like(x), known)
     scale = members.repeat(_refit, (logarithms, known), first).scale
-    # The fit evens out the objective's slopes. Beside a steep one, that must not take a variable
-    # far past the point where its own slope turns, unless a row needs it there.
-    turn = larger(abs(x), abs(slopes[:, 0, :] / curvatures))
-    is_in_a_row = xp.any(slopes[:, 1:, :] != 0, axis=1)
-    scale = xp.where((turn > 0) & ~is_in_a_row, smaller(scale, xp.log2(turn) + SCATTER), scale)
+    scale = smaller(scale, xp.log2(_ceiling(x, abs(slopes), curvatures, heights)) + SCATTER)
     return 2.0 ** xp.round(xp.where(xp.isfinite(scale), scale, 0.0))
+
+
+def _ceiling(x: Array, slopes: Array, curvatures: Array, heights: Array) -> Array:
+    """Too large a scale would blunt the success test, and a slope near zero asks for one.
+
+    So a scale outgrows its start only until some function notices the variable. And one that no
+    row needs stops where the objective's slope turns, however steep the others are.
+    """
+    xp = namespace(x)
+    terms = times(slopes, abs(x)) + xp.where(heights < math.inf, abs(heights), 0.0)
+    noticed = xp.min(xp.where(slopes > 0, terms[..., None] / slopes, math.inf), axis=1)
+    turn = xp.where(
+        xp.any(slopes[:, 1:, :] > 0, axis=1), math.inf, abs(slopes[:, 0, :] / curvatures)
+    )
+    ceiling = larger(abs(x), smaller(xp.where(x == 0, math.inf, noticed), turn))
+    return xp.where(ceiling > 0, ceiling, math.inf)
 
 
 def _refit(members: Members, fixed: tuple[tuple, tuple], last: _Fit) -> _Fit:

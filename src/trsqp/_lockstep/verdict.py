@@ -47,7 +47,8 @@ class Verdict:
         xp = self._xp = namespace(kkt.slope)
         self._eps = epsilon(kkt.slope)
         self._count = kkt.slope.shape[1] + kkt.excess.shape[1]
-        self._row_sizes = larger(norm(kkt.jacobian * gauge.magnitudes[:, None, :]), gauge.rows)
+        self._row_lengths = norm(kkt.jacobian * gauge.magnitudes[:, None, :])
+        self._row_sizes = larger(self._row_lengths, gauge.rows)
         self._magnitudes, self._sizes = gauge.magnitudes, abs(kkt.jacobian)
         self._price, self._excess = abs(kkt.multipliers), abs(kkt.excess)
         self._slopes = kkt.gradient * gauge.magnitudes
@@ -182,7 +183,7 @@ class Verdict:
     def is_propped(self) -> Array:
         """Where two limits touch, the barrier closes the way between them, and each one's
         multiplier grows to balance the other's. The way may well go on beyond."""
-        return max_norm(self._price * self._row_sizes) > SWOLLEN * self._total
+        return max_norm(self._price * self._row_lengths) > SWOLLEN * self._total
 
     @property
     def least_barrier(self) -> Array:
