@@ -55,6 +55,12 @@ def off_a_saddle(method: Method, iterate: Iterate) -> Point | None:
     )
     if is_dear and not is_unmoved:
         return None
+    if (
+        iterate.region.is_convex
+        and iterate.curvature is None
+        and method.evaluator.has_whole_hessian
+    ):
+        return None  # the inertia has shown it
     project, worth = _tangents(iterate, math.inf), method.verdict(iterate).worth
     draw = noise(n, 3, point.x)
     if not norm(start := project(draw)) > 1e-3 * norm(draw) / n:
@@ -80,16 +86,19 @@ def past_a_tangency(method: Method, iterate: Iterate) -> Point | None:
     grows to balance the other's. The way may well go on beyond."""
     point = iterate.model.point
     ceiling = SWOLLEN * method.verdict(iterate).worth
-    if iterate.model.barrier == 0 or largest_pull(iterate) <= ceiling:
+    if point.x.shape[0] > MANY_VARIABLES:  # along a chain of rows, multipliers add up
+        ceiling *= point.x.shape[0] * 10
+    if iterate.model.barrier == 0 or _largest_pull(iterate) <= ceiling:
         return None
     direction = -_tangents(iterate, ceiling)(point.gradient)
     return _walk(method, iterate, direction, 0 * point.c)
 
 
-def largest_pull(iterate: Iterate) -> float:
-    """The largest multiplier, as the change in the objective that it stands for."""
-    point = iterate.model.point
-    return max_norm(iterate.model.kkt.multipliers * point.row_norms) * point.magnitude
+def _largest_pull(iterate: Iterate) -> float:
+    """The largest multiplier of a limit, as the change in the objective that it stands for."""
+    kkt, point, rows = iterate.model.kkt, iterate.model.point, iterate.model.setting.rows
+    pulls = namespace(point.x).where(rows.lower < rows.upper, kkt.multipliers, 0.0)
+    return max(max_norm(pulls * point.row_norms), max_norm(kkt.slope)) * point.magnitude
 
 
 def _looks_symmetric(iterate: Iterate) -> bool:
