@@ -7,9 +7,7 @@ clearly better, so a wrong guess costs evaluations and never the answer.
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm, to_host
+from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.verdict import BLUR
@@ -106,12 +104,10 @@ def _looks_symmetric(iterate: Iterate) -> bool:
     free variables that are equal, or that nothing pulls."""
     kkt, point = iterate.model.kkt, iterate.model.point
     pull = abs(point.gradient) + abs(kkt.slope - point.gradient)
-    x, pull = to_host(abs(point.x * point.units.scale)), to_host(pull)
-    is_free = np.full(x.size, True) if kkt.room is None else to_host(kkt.room > ALIKE)
-    x = np.sort(x[is_free])
-    return bool(
-        (np.diff(x) <= ALIKE * x[1:]).any() or (pull <= ALIKE * iterate.unit)[is_free].any()
-    )
+    xp, is_free = namespace(pull), pull >= 0 if kkt.room is None else kkt.room > ALIKE
+    x = xp.sort(xp.where(is_free, abs(point.x * point.units.scale), math.nan))
+    is_unpulled = is_free & (pull <= ALIKE * iterate.unit)
+    return bool(xp.any(x[1:] - x[:-1] <= ALIKE * x[1:]) or xp.any(is_unpulled))
 
 
 def _tangents(iterate: Iterate, ceiling: float) -> Callable[[Array], Array]:

@@ -24,13 +24,12 @@ from trsqp._driver.gauge import Gauge
 from trsqp._linalg.matrices import absolute_product
 from trsqp._options import Options
 from trsqp._problem.optimality import Residuals
+from trsqp._rules import entry_tolerance, excusable_noise, row_tolerance
 
 AIM = 1e-2  # the solver aims at this part of a default tolerance
 BLUR = 4.0  # a residual within this many errors of the differences cannot be told from zero
 LOOSEST = 1e-3  # of the objective's slope: differences with a larger error prove nothing
 ROUND_OFF = 8.0  # units in the last place of a sum's terms
-POLLUTION = 1e3  # units in the last place of the steepest entry, which multipliers spread to all
-BYSTANDER = 1e-2  # of the steepest entry, for a variable that the objective does not depend on
 UNNOTICED = 1e-3  # a variable with less effect over its scale, by every measure, needs a larger one
 DEGENERATE = 1e2  # without multipliers a violation ε buys √ε or more, so the price is looser
 
@@ -94,14 +93,12 @@ class Verdict:
             return kkt.violation / tolerance
         excess = abs(kkt.excess)
         relative = _worst(excess, tolerance * self.row_sizes)
-        if relative >= 1 or kkt.violation <= AIM * tolerance:
+        if relative >= 1 or kkt.violation <= AIM * tolerance:  # the noise does not matter
             return max(relative, kkt.violation / tolerance)
-        # No absolute tolerance can be met below the round-off of a row's terms, but variables
-        # that have run off are no excuse.
-        terms = self.gauge.terms + max_norm(kkt.point.c)
-        ceiling = max(tolerance / AIM, POLLUTION * ROUND_OFF * epsilon(excess) * terms)
-        floor = at_most(self._row_noise, ceiling) if self.gauge.noise.c is None else self._row_noise
-        return max(relative, _worst(excess, at_least(floor, tolerance)))
+        noise, terms = self._row_noise, self.gauge.terms + max_norm(kkt.point.c)
+        if self.gauge.noise.c is None:
+            noise = excusable_noise(noise, terms, tolerance, epsilon(excess))
+        return _worst(excess, row_tolerance(self.row_sizes, noise, tolerance))
 
     @property
     def is_feasible(self) -> bool:
@@ -160,12 +157,11 @@ class Verdict:
         """Each is relative to the entry's terms, |gᵢ| + Σ |yⱼ Jⱼᵢ|, and where those vanish at the
         minimum, to how fast they return. All are changes of the objective over a magnitude."""
         kkt, point = self.kkt, self.kkt.point
-        xp, tolerance = namespace(point.x), self.tolerances.optimality
+        tolerance, eps = self.tolerances.optimality, epsilon(point.x)
         pull = absolute_product(point.transpose, kkt.multipliers) * point.magnitudes
-        # Multipliers that should be zero are only small, and that reaches whatever is in their rows.
-        spread = xp.where(point.gradient == 0, tolerance * BYSTANDER, 0 * pull)
-        spread = (spread + POLLUTION * epsilon(point.x)) * self.worth * self._shares
-        return tolerance * (abs(self._slopes) + pull + self.gauge.local) + spread + self._allowance
+        own, shares = pull + self.gauge.local, self._shares
+        exact = entry_tolerance(self._slopes, own, shares, self.worth, tolerance, eps)
+        return exact + self._allowance
 
     @cached_property
     def _shares(self) -> Array:
