@@ -62,7 +62,9 @@ def _tangents(
 ) -> Fields:
     """The change of a solution, for `changes` in the operands' leaves. None is no change."""
     functions, succeeded = task.kernels.functions, fields["status"] == trsqp.Status.SUCCESS
-    solution = jnp.concatenate([fields[name] for name in UNKNOWNS])
+    x, *multipliers = (fields[name] for name in UNKNOWNS)
+    nudge = operands.limits.nudge(*jax.lax.stop_gradient((x, fields["scale"])))
+    solution = jnp.concatenate([x + jax.lax.stop_gradient(nudge).astype(x.dtype), *multipliers])
     ends = functions.n, functions.n + functions.m
     leaves, structure = jax.tree.flatten(operands)
     real = {i: leaf for i, leaf in enumerate(leaves) if is_floating(leaf)}

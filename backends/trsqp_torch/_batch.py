@@ -113,7 +113,7 @@ class _Batch:
         borrowed = partial(of_a_success, fields["status"] == trsqp.Status.SUCCESS)
         members = self._members.of(list(map(borrowed, self._arguments.data)))
         if lockstep is not None:
-            x, y = lockstep.inner_point(fields, limits), fields["multipliers"]
+            x, y = fields["x"] + limits.nudge(fields["x"], fields["scale"]), fields["multipliers"]
             frozen = members.frozen(borrowed(x), borrowed(y))
             sensitivity = partial(lockstep.sensitivity, frozen, fields, limits)
         return fields | joined(members.record, self._limits, fields, sensitivity)

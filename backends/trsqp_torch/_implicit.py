@@ -59,7 +59,9 @@ def joined(
     """
     succeeded, unknowns = fields["status"] == trsqp.Status.SUCCESS, [fields[n] for n in UNKNOWNS]
     sizes = [part.shape[-1] for part in unknowns]
-    solution = of_a_success(succeeded, torch.cat(unknowns, dim=-1)).requires_grad_()
+    nudge = limits.nudge(fields["x"], fields["scale"]).detach()
+    solution = torch.cat([fields["x"] + nudge, *unknowns[1:]], dim=-1)
+    solution = of_a_success(succeeded, solution).requires_grad_()
     x, y, w = solution.split(sizes, dim=-1)
     f, c = record(x)
     held = (y * (c - _held(limits.constraint_bounds, y))).sum(dim=-1)
@@ -74,7 +76,7 @@ def joined(
 
     parts = _Join.apply(conditions, torch.cat(unknowns, dim=-1), adjoint).split(sizes, dim=-1)
     graphs = {name: part.clone() for name, part in zip(UNKNOWNS, parts, strict=True)}
-    f, c = record(x := of_a_success(succeeded, graphs["x"]))
+    f, c = record(x := of_a_success(succeeded, graphs["x"] + nudge))
     return graphs | {
         # The envelope theorem needs no linear solve, and holds where the solution is not isolated.
         "fun": own(lagrangian, "fun"),

@@ -119,7 +119,7 @@ def test_sharded_data_within_set_mesh(unsharded):
 
 def test_sharded_data_under_transformations():
     def total(target):
-        return trsqp_jax.minimize(distance, np.zeros(4), (target,)).x.sum()
+        return trsqp_jax.minimize(distance, np.zeros(4), (target,), lockstep=False).x.sum()
 
     slope = jax.jit(jax.grad(total))
     assert_allclose(slope(jax.device_put(np.ones(4), sharding(AxisType.Auto))), 1)

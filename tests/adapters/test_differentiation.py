@@ -150,3 +150,33 @@ def test_a_solution_that_is_not_isolated_has_only_its_invariant_derivatives(fw):
     assert np.isnan(fw.gradient(lambda p: solve(p).x[0], [2.0])).all()
     assert_allclose(fw.gradient(lambda p: (solve(p).x ** 2).sum(), [2.0]), 1, rtol=1e-6)
     assert_allclose(fw.gradient(lambda p: solve(p).fun, [2.0]), 4, rtol=1e-6)
+
+
+@adapters
+def test_a_solution_on_a_bound_where_a_root_has_no_derivative(fw):
+    def fun(x, p):
+        return p[0] * x[0] ** 0.5 + (x[1] - p[1] - x[0]) ** 2
+
+    def loss(fw, p):
+        result = fw.minimize(fun, fw.array([0.1, 1]), (p,), bounds=(0, None))
+        return result.x.sum() + result.fun
+
+    assert_gradient(fw, loss, [1.0, 2.0], [0, 1])
+
+
+@adapters
+def test_variables_in_units_far_apart(fw):
+    scale = fw.array([1e-8, 1.0, 1e7, 1e-3])
+
+    def loss(fw, p):
+        result = fw.minimize(
+            lambda x, p: 1e-6 * quartic(x / scale, p),
+            scale,
+            (p,),
+            constraints=lambda x, p: sphere(x / scale),
+            inequalities=lambda x, p: wedge(x / scale, p),
+            bounds=(-p[3] * scale, 3 * scale),
+        )
+        return ((result.x / scale) ** 3).sum()
+
+    assert_gradient(fw, loss, THETA, fw.gradient(lambda p: (limited(fw, p).x ** 3).sum(), THETA))

@@ -93,7 +93,7 @@ def test_a_loop_of_solves_with_keys_indices_and_closures():
 
 def test_no_tracer_of_a_closure_is_kept():
     def solve(target):
-        return minimize(lambda x: distance(x, target), np.ones(2)).x
+        return minimize(lambda x: distance(x, target), np.ones(2), lockstep=False).x
 
     with jax.checking_leaks():
         assert_allclose(jax.jit(solve)(TARGET), TARGET)

@@ -1,5 +1,7 @@
 """Lockstep under JAX's transformations, and that with `lockstep=True` all stays on the devices."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -37,12 +39,8 @@ def test_each_device_solves_its_own_members_and_nothing_leaves_it(axis):
 
 
 def _operations(program):
-    """Without the names of the source, which a compiled program's text has too."""
-    return " ".join(
-        line.split("metadata=")[0]
-        for line in program.as_text().splitlines()
-        if "=" in line and "(" in line
-    )
+    """Without the names from the source, which a compiled program's text has too."""
+    return " ".join(re.findall(r"= .*?(?=metadata=|$)", program.as_text(), re.MULTILINE))
 
 
 @pytest.mark.parametrize(("lockstep", "calls"), [(True, 0), (None, 1), (False, 2)])
@@ -68,3 +66,13 @@ def test_what_only_the_main_solver_has_goes_there():
         return trsqp_jax.minimize(distance, np.ones(2), (target,), callback=seen.append)
 
     assert int(jax.vmap(solve)(TARGETS).nit.sum()) == len(seen) > 0
+
+
+def test_so_does_a_function_that_vmap_cannot_take():
+    @jax.custom_jvp
+    def exp(x):
+        return jax.pure_callback(np.exp, x, x)
+
+    exp.defjvp(lambda x, change: (exp(*x), exp(*x) * change[0]))
+    solve = jax.jit(lambda p: trsqp_jax.minimize(lambda x: (exp(x) - p * x).sum(), np.ones(2)).x)
+    assert_allclose(solve(np.array([3.0, 2.0])), np.log([3, 2]), atol=1e-7)

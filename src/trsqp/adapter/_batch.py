@@ -11,7 +11,7 @@ from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.iteration import advance
 from trsqp._lockstep.landing import landed
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.sensitivity import Solution, off_bounds, sensitivity
+from trsqp._lockstep.sensitivity import Solution, sensitivity
 from trsqp._lockstep.start import start
 from trsqp._lockstep.vectors import placement
 from trsqp._options import Options
@@ -88,12 +88,6 @@ class Lockstep:
     def is_left(self, fields: Mapping[str, Array]) -> Array:
         """For the main solver. A start or limits that make no sense were never evaluated."""
         return (fields["status"] != Status.SUCCESS) & (fields["nfev"] > 0)
-
-    @staticmethod
-    def inner_point(fields: Mapping[str, Array], limits: Limits) -> Array:
-        """Where `sensitivity` evaluates the functions."""
-        x = fields["x"]
-        return x if limits.bounds is None else off_bounds(x, *limits.bounds, fields["scale"])
 
     def sensitivity(
         self, members: Members, fields: Mapping[str, Array], limits: Limits, right_side: Array

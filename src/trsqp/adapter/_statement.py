@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 
 from trsqp._arrays import Array, namespace, to_host
+from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
 from trsqp._problem.limits import checked_limits
 from trsqp._status import Status
@@ -53,6 +54,10 @@ class Limits(NamedTuple):
 
     bounds: tuple[Array, Array] | None
     constraint_bounds: tuple[Array, Array] | None
+
+    def nudge(self, x: Array, scale: Array) -> Array:
+        """From a solution to the point just inside the bounds at which it is differentiated."""
+        return 0 * x if self.bounds is None else off_bounds(x, *self.bounds, scale) - x
 
     def fault(self, x0: Array) -> Status | None:
         """The status of a member of a batch that cannot even start. Alone, it would be refused."""
