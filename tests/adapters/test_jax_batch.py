@@ -29,13 +29,16 @@ def spread(array, axis):
 
 @pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
 def test_each_device_solves_its_own_members_and_nothing_leaves_it(axis):
+    def row(target):
+        return jax.vmap(lambda sign: nearest(sign * target))(np.array([1.0, -1.0]))
+
     targets = spread(TARGETS, axis)
-    program = jax.jit(jax.vmap(nearest)).lower(targets).compile()
+    program = jax.jit(jax.vmap(row)).lower(targets).compile()
     assert not [word for word in ("callback", *COLLECTIVES) if word in _operations(program)]
     with jax.transfer_guard("disallow"):
         x = program(targets)
-    assert [shard.data.shape for shard in x.addressable_shards] == [(3, 2)] * 2
-    assert_allclose(x, NEAREST, atol=1e-7)
+    assert [shard.data.shape for shard in x.addressable_shards] == [(3, 2, 2)] * 2
+    assert_allclose(x, np.stack([NEAREST, -NEAREST], axis=1), atol=1e-7)
 
 
 def _operations(program):
@@ -48,15 +51,6 @@ def test_the_calls_to_the_host_in_a_solve_and_its_gradient(lockstep, calls):
     slopes = jax.jit(jax.vmap(jax.grad(lambda target: nearest(target, lockstep)[0])))
     text = slopes.lower(TARGETS).as_text()
     assert sum("custom_call" in line and "callback" in line for line in text.splitlines()) == calls
-
-
-def test_nested_batches_are_one():
-    def shifted(row, column):
-        return nearest(row + column)
-
-    grid = jax.jit(jax.vmap(jax.vmap(shifted, (None, 0)), (0, None)))(TARGETS[:2], TARGETS[2:])
-    sums = TARGETS[:2, None] + TARGETS[2:]
-    assert_allclose(grid, sums / np.linalg.norm(sums, axis=2, keepdims=True), atol=1e-7)
 
 
 def test_what_only_the_main_solver_has_goes_there():

@@ -72,7 +72,7 @@ def test_a_closed_over_integer_that_becomes_a_tracer():
     def solve(value):
         nonlocal target
         target = value
-        return minimize(fun, np.zeros(1)).x
+        return minimize(fun, np.zeros(1), lockstep=False).x
 
     assert_allclose([solve(1), jax.jit(solve)(2), solve(3)], [[1], [2], [3]])
 
@@ -119,7 +119,8 @@ def reading_args(ruled):
 @rules
 def test_a_derivative_rule_may_read_args(ruled):
     def solve(gain, target):
-        return minimize(reading_args(ruled), np.zeros(1), (gain, target)).x[0]
+        lockstep = None if ruled is with_vjp else False  # each way once
+        return minimize(reading_args(ruled), np.zeros(1), (gain, target), lockstep=lockstep).x[0]
 
     assert_allclose(solve(1.0, 4.0), 2)
     with counting_compilations() as events:
