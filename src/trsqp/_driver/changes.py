@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 from trsqp._arrays import Array, full, max_norm
-from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
+from trsqp._curvature import Curvature, initial_curvature, remainder_curvature, sparse_curvature
 from trsqp._driver import escape, scaling, signs
 from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
@@ -26,6 +26,7 @@ from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
+from trsqp._step.choice import suits_sparse_curvature
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
 RELAXED_BARRIER = 1e-3
@@ -50,11 +51,11 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
         first, margin = FIRST_BARRIER * unit, MARGIN
-        if method.is_sparse(point):
+        if method.has_sparse_rows(model):
             # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
             first, margin = max(unit, float(abs(point.gradient).sum())), WIDE_MARGIN
         model = BarrierModel.centred(model, min(first, barrier), unit, margin)
-    if method.is_sparse(point):
+    if method.has_sparse_rows(model):
         model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
@@ -87,7 +88,8 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
     Where the constraints' gradients become dependent at the minimum, no multipliers exist and
     their estimates grow without limit. The widened problem has them.
     """
-    relaxation = TIGHTER * method.setting.relaxation or FIRST_RELAXATION
+    first = FIRST_RELAXATION / signs.leverage(iterate.model.point.c.shape[0])
+    relaxation = TIGHTER * method.setting.relaxation or first
     slack = relaxation * method.verdict(iterate).row_tolerances
     relaxed = method.under(replace(method.setting, slack=slack, relaxation=relaxation))
     return optimise(relaxed, iterate, iterate.model.point, RELAXED_BARRIER * iterate.unit)
@@ -253,4 +255,13 @@ def _fresh_curvature(method: Method, model: Model, unit: float) -> Curvature | N
         is_small = is_dense(model.point.jacobian) and x.shape[0] <= NULL_SPACE_COLUMNS
         return remainder_curvature(x, has_objective=False) if is_small else None
     is_exact = method.options.hessian in ("auto", "exact") and method.evaluator.has_hessian
-    return None if is_exact else initial_curvature(method.options, x, unit / model.point.size)
+    if is_exact:
+        return None
+    is_scaled = (
+        method.options.hessian == "auto"
+        and method.rules.solves_exactly
+        and suits_sparse_curvature(model)
+    )
+    return (sparse_curvature if is_scaled else initial_curvature)(
+        method.options, x, unit / model.point.size
+    )
