@@ -1,5 +1,7 @@
 """Lockstep under JAX's transformations, and that with `lockstep=True` all stays on the devices."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -27,22 +29,21 @@ def spread(array, axis):
 
 @pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
 def test_each_device_solves_its_own_members_and_nothing_leaves_it(axis):
+    def row(target):
+        return jax.vmap(lambda sign: nearest(sign * target))(np.array([1.0, -1.0]))
+
     targets = spread(TARGETS, axis)
-    program = jax.jit(jax.vmap(nearest)).lower(targets).compile()
+    program = jax.jit(jax.vmap(row)).lower(targets).compile()
     assert not [word for word in ("callback", *COLLECTIVES) if word in _operations(program)]
     with jax.transfer_guard("disallow"):
         x = program(targets)
-    assert [shard.data.shape for shard in x.addressable_shards] == [(3, 2)] * 2
-    assert_allclose(x, NEAREST, atol=1e-7)
+    assert [shard.data.shape for shard in x.addressable_shards] == [(3, 2, 2)] * 2
+    assert_allclose(x, np.stack([NEAREST, -NEAREST], axis=1), atol=1e-7)
 
 
 def _operations(program):
-    """Without the names of the source, which a compiled program's text has too."""
-    return " ".join(
-        line.split("metadata=")[0]
-        for line in program.as_text().splitlines()
-        if "=" in line and "(" in line
-    )
+    """Without the names from the source, which a compiled program's text has too."""
+    return " ".join(re.findall(r"= .*?(?=metadata=|$)", program.as_text(), re.MULTILINE))
 
 
 @pytest.mark.parametrize(("lockstep", "calls"), [(True, 0), (None, 1), (False, 2)])
@@ -52,15 +53,6 @@ def test_the_calls_to_the_host_in_a_solve_and_its_gradient(lockstep, calls):
     assert sum("custom_call" in line and "callback" in line for line in text.splitlines()) == calls
 
 
-def test_nested_batches_are_one():
-    def shifted(row, column):
-        return nearest(row + column)
-
-    grid = jax.jit(jax.vmap(jax.vmap(shifted, (None, 0)), (0, None)))(TARGETS[:2], TARGETS[2:])
-    sums = TARGETS[:2, None] + TARGETS[2:]
-    assert_allclose(grid, sums / np.linalg.norm(sums, axis=2, keepdims=True), atol=1e-7)
-
-
 def test_what_only_the_main_solver_has_goes_there():
     seen = []
 
@@ -68,3 +60,13 @@ def test_what_only_the_main_solver_has_goes_there():
         return trsqp_jax.minimize(distance, np.ones(2), (target,), callback=seen.append)
 
     assert int(jax.vmap(solve)(TARGETS).nit.sum()) == len(seen) > 0
+
+
+def test_so_does_a_function_that_vmap_cannot_take():
+    @jax.custom_jvp
+    def exp(x):
+        return jax.pure_callback(np.exp, x, x)
+
+    exp.defjvp(lambda x, change: (exp(*x), exp(*x) * change[0]))
+    solve = jax.jit(lambda p: trsqp_jax.minimize(lambda x: (exp(x) - p * x).sum(), np.ones(2)).x)
+    assert_allclose(solve(np.array([3.0, 2.0])), np.log([3, 2]), atol=1e-7)
