@@ -27,6 +27,7 @@ class ScipyProblem(Approximate):
         self.bounds = bounds.lower, bounds.upper
         self._all = [cost, *terms]
         self._blocks: list[Matrix] = []  # each term's latest Jacobian
+        self.is_sparse = False  # the Jacobian as handed over; the solver may make a small one dense
         self._known = [i for i, term in enumerate(self._all) if term.hessian is not None]
         self._unknown = [
             i for i, term in enumerate(self._all) if term.hessian is None and not term.is_linear
@@ -93,6 +94,7 @@ class ScipyProblem(Approximate):
         first, *others = self._blocks
         gradient = first[0] if is_dense(first) else first.T @ np.ones(1, x.dtype)
         jacobian = self._formatted(stack_rows(others)) if others else np.zeros((0, x.size), x.dtype)
+        self.is_sparse = is_sparse(jacobian)
         return gradient, jacobian, errors
 
     def _differenced(

@@ -73,9 +73,10 @@ def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Re
     with np.errstate(all="ignore"):
         point = kkt.point.in_units(Units.trivial(kkt.point.x))
         residual = point.lagrangian_gradient(kkt.multipliers) + kkt.bound_multipliers
+    jacobian = sparse.csr_array(point.jacobian) if problem.is_sparse else point.jacobian
     lists = {
         "constr": [point.c[r].copy() for r in rows],
-        "jac": [_block(point.jacobian, r) for r in rows],
+        "jac": [_block(jacobian, r) for r in rows],
         "v": [kkt.multipliers[r].copy() for r in rows],
         "constr_nfev": [0 if term.is_linear else term.function.count for term in terms],
         "constr_njev": [term.jacobians for term in terms],
