@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 from trsqp._arrays import Array, full, max_norm
-from trsqp._curvature import Curvature, initial_curvature, remainder_curvature
+from trsqp._curvature import Curvature, initial_curvature, remainder_curvature, sparse_curvature
 from trsqp._driver import escape, scaling, signs
 from trsqp._driver.gauge import Gauge
 from trsqp._driver.iterate import Iterate
@@ -26,6 +26,7 @@ from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
+from trsqp._step.choice import suits_sparse_curvature
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
 RELAXED_BARRIER = 1e-3
@@ -33,6 +34,7 @@ FIRST_RELAXATION = 0.5  # of each row's tolerance
 TIGHTER = 1e-2
 RESTORED = 0.1  # the first restoration ends at this part of the violation
 FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
+WIDE_MARGIN = 0.5
 LEAST_MARGIN = 1e-6
 PROBE_LENGTH = 1e-2  # in magnitudes
 NOISE_SAMPLES = 6
@@ -48,13 +50,21 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
     model = Model(method.setting, point, fresh_weights(method, point))
     if method.setting.has_inequalities:
         unit = iterate.gauge.unit(point)
-        model = BarrierModel.centred(model, min(FIRST_BARRIER * unit, barrier), unit)
+        first, margin = FIRST_BARRIER * unit, MARGIN
+        if method.has_sparse_rows(model):
+            # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
+            first, margin = max(unit, float(abs(point.gradient).sum())), WIDE_MARGIN
+        model = BarrierModel.centred(model, min(first, barrier), unit, margin)
+    if method.has_sparse_rows(model):
+        model = model.unfitted()
     return _enter(method, iterate, model, Optimising())
 
 
 def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
     model, insist = iterate.model, signs.is_stalled(iterate.progress)
     least = method.verdict(iterate).least_barrier
+    if model.estimate is not None and not insist:
+        return None  # Newton steps choose their own
     if (lowered := model.lowered(least, insist)) is model:
         return None
     radius = max(iterate.region.radius, 0.1 * model.point.size if insist else 0.0)
@@ -78,7 +88,8 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
     Where the constraints' gradients become dependent at the minimum, no multipliers exist and
     their estimates grow without limit. The widened problem has them.
     """
-    relaxation = TIGHTER * method.setting.relaxation or FIRST_RELAXATION
+    first = FIRST_RELAXATION / signs.leverage(iterate.model.point.c.shape[0])
+    relaxation = TIGHTER * method.setting.relaxation or first
     slack = relaxation * method.verdict(iterate).row_tolerances
     relaxed = method.under(replace(method.setting, slack=slack, relaxation=relaxation))
     return optimise(relaxed, iterate, iterate.model.point, RELAXED_BARRIER * iterate.unit)
@@ -232,6 +243,7 @@ def _enter(method: Method, iterate: Iterate, model: Model, phase: Phase) -> Iter
         radius=radius,
         penalty=method.rules.first_penalty,
         is_curved=False,
+        ceiling=math.inf,
     )
     curvature = _fresh_curvature(method, model, iterate.gauge.unit(point))
     return Iterate(model, curvature, phase, Progress(), region, iterate.gauge, iterate.journal)
@@ -243,4 +255,13 @@ def _fresh_curvature(method: Method, model: Model, unit: float) -> Curvature | N
         is_small = is_dense(model.point.jacobian) and x.shape[0] <= NULL_SPACE_COLUMNS
         return remainder_curvature(x, has_objective=False) if is_small else None
     is_exact = method.options.hessian in ("auto", "exact") and method.evaluator.has_hessian
-    return None if is_exact else initial_curvature(method.options, x, unit / model.point.size)
+    if is_exact:
+        return None
+    is_scaled = (
+        method.options.hessian == "auto"
+        and method.rules.solves_exactly
+        and suits_sparse_curvature(model)
+    )
+    return (sparse_curvature if is_scaled else initial_curvature)(
+        method.options, x, unit / model.point.size
+    )

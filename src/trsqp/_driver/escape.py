@@ -7,9 +7,7 @@ clearly better, so a wrong guess costs evaluations and never the answer.
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm, to_host
+from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.verdict import BLUR
@@ -55,6 +53,12 @@ def off_a_saddle(method: Method, iterate: Iterate) -> Point | None:
     )
     if is_dear and not is_unmoved:
         return None
+    if (
+        iterate.region.is_convex
+        and iterate.curvature is None
+        and method.evaluator.has_whole_hessian
+    ):
+        return None  # the inertia has shown it
     project, worth = _tangents(iterate, math.inf), method.verdict(iterate).worth
     draw = noise(n, 3, point.x)
     if not norm(start := project(draw)) > 1e-3 * norm(draw) / n:
@@ -80,16 +84,19 @@ def past_a_tangency(method: Method, iterate: Iterate) -> Point | None:
     grows to balance the other's. The way may well go on beyond."""
     point = iterate.model.point
     ceiling = SWOLLEN * method.verdict(iterate).worth
-    if iterate.model.barrier == 0 or largest_pull(iterate) <= ceiling:
+    if point.x.shape[0] > MANY_VARIABLES:  # along a chain of rows, multipliers add up
+        ceiling *= point.x.shape[0] * 10
+    if iterate.model.barrier == 0 or _largest_pull(iterate) <= ceiling:
         return None
     direction = -_tangents(iterate, ceiling)(point.gradient)
     return _walk(method, iterate, direction, 0 * point.c)
 
 
-def largest_pull(iterate: Iterate) -> float:
-    """The largest multiplier, as the change in the objective that it stands for."""
-    point = iterate.model.point
-    return max_norm(iterate.model.kkt.multipliers * point.row_norms) * point.magnitude
+def _largest_pull(iterate: Iterate) -> float:
+    """The largest multiplier of a limit, as the change in the objective that it stands for."""
+    kkt, point, rows = iterate.model.kkt, iterate.model.point, iterate.model.setting.rows
+    pulls = namespace(point.x).where(rows.lower < rows.upper, kkt.multipliers, 0.0)
+    return max(max_norm(pulls * point.row_norms), max_norm(kkt.slope)) * point.magnitude
 
 
 def _looks_symmetric(iterate: Iterate) -> bool:
@@ -97,12 +104,10 @@ def _looks_symmetric(iterate: Iterate) -> bool:
     free variables that are equal, or that nothing pulls."""
     kkt, point = iterate.model.kkt, iterate.model.point
     pull = abs(point.gradient) + abs(kkt.slope - point.gradient)
-    x, pull = to_host(abs(point.x * point.units.scale)), to_host(pull)
-    is_free = np.full(x.size, True) if kkt.room is None else to_host(kkt.room > ALIKE)
-    x = np.sort(x[is_free])
-    return bool(
-        (np.diff(x) <= ALIKE * x[1:]).any() or (pull <= ALIKE * iterate.unit)[is_free].any()
-    )
+    xp, is_free = namespace(pull), pull >= 0 if kkt.room is None else kkt.room > ALIKE
+    x = xp.sort(xp.where(is_free, abs(point.x * point.units.scale), math.nan))
+    is_unpulled = is_free & (pull <= ALIKE * iterate.unit)
+    return bool(xp.any(x[1:] - x[:-1] <= ALIKE * x[1:]) or xp.any(is_unpulled))
 
 
 def _tangents(iterate: Iterate, ceiling: float) -> Callable[[Array], Array]:

@@ -1,10 +1,12 @@
-"""A positive definite matrix that is a multiple of the identity, but for a few directions."""
+"""A positive definite matrix that is diagonal, but for a few directions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from trsqp._linalg.elimination import Solve
 from trsqp._linalg.normal_equations import RANK_LOSS_SHIFT
 from trsqp._linalg.operator import Operator
 
@@ -13,10 +15,28 @@ from trsqp._linalg.operator import Operator
 class LowRank(Operator):
     """B = γ I + Wᵀ M W, on the host."""
 
-    scale: float  # γ
+    scale: Any  # γ, or a diagonal in its place
     rows: np.ndarray  # W
     middle: np.ndarray  # M
-    products: np.ndarray  # W Wᵀ
+    products: np.ndarray | None = None  # W Wᵀ, where γ is a number
+
+    def updated(self, solve: Solve, size: int) -> Solve | None:
+        """From a solve with a matrix that has γ I in its corner, one with B there (Woodbury)."""
+        rows, n = self.rows.astype(float, copy=False), self.shape[0]
+        solved, padded = np.empty((len(rows), size)), np.zeros(size)
+        for k, padded[:n] in enumerate(rows):
+            solved[k] = solve(padded)
+        try:
+            kernel = np.eye(len(rows)) + self.middle @ (rows @ solved[:, :n].T)
+            kernel = np.linalg.solve(kernel, self.middle)
+        except np.linalg.LinAlgError:
+            return None
+
+        def corrected(b: np.ndarray) -> np.ndarray:
+            x = solve(b)
+            return x - (kernel @ (rows @ x[:n])) @ solved
+
+        return corrected
 
     def on_null_space(self, matrix: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
         """For a g with A g = 0: a vector whose projection is the Newton step, and g · B g.

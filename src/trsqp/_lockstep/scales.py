@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, epsilon, namespace
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.vectors import dot, placement, plus_diagonal, times, transposed_times
+from trsqp._lockstep.vectors import dot, placement, times, transposed_times
 from trsqp._rules import larger, smaller
 
 FITS = 3
@@ -37,12 +37,24 @@ def variable_scales(
     count = xp.zeros_like(x[:, 0])
     first = _Fit(count == 0, count, xp.zeros_like(x), known)
     scale = members.repeat(_refit, (logarithms, known), first).scale
-    # The fit evens out the objective's slopes. Beside a steep one, that must not take a variable
-    # far past the point where its own slope turns, unless a row needs it there.
-    turn = larger(abs(x), abs(slopes[:, 0, :] / curvatures))
-    is_in_a_row = xp.any(slopes[:, 1:, :] != 0, axis=1)
-    scale = xp.where((turn > 0) & ~is_in_a_row, smaller(scale, xp.log2(turn) + SCATTER), scale)
+    scale = smaller(scale, xp.log2(_ceiling(x, abs(slopes), curvatures, heights)) + SCATTER)
     return 2.0 ** xp.round(xp.where(xp.isfinite(scale), scale, 0.0))
+
+
+def _ceiling(x: Array, slopes: Array, curvatures: Array, heights: Array) -> Array:
+    """Too large a scale would blunt the success test, and a slope near zero asks for one.
+
+    So a scale outgrows its start only until some function notices the variable. And one that no
+    row needs stops where the objective's slope turns, however steep the others are.
+    """
+    xp = namespace(x)
+    terms = times(slopes, abs(x)) + xp.where(heights < math.inf, abs(heights), 0.0)
+    noticed = xp.min(xp.where(slopes > 0, terms[..., None] / slopes, math.inf), axis=1)
+    turn = xp.where(
+        xp.any(slopes[:, 1:, :] > 0, axis=1), math.inf, abs(slopes[:, 0, :] / curvatures)
+    )
+    ceiling = larger(abs(x), smaller(xp.where(x == 0, math.inf, noticed), turn))
+    return xp.where(ceiling > 0, ceiling, math.inf)
 
 
 def _refit(members: Members, fixed: tuple[tuple, tuple], last: _Fit) -> _Fit:
@@ -60,8 +72,8 @@ def _refit(members: Members, fixed: tuple[tuple, tuple], last: _Fit) -> _Fit:
     force = w_start * start + w_box * box - xp.sum(w_slope * slope, axis=1)
     force = force + transposed_times(coupling, load / own) - 2 * w_curvature * curvature
     stiffness = stiffness * (1 + 10 * epsilon(start)) + 1e-4  # what nothing pins down stays at 1
-    matrix = plus_diagonal(-(coupling.mT @ (coupling / own[..., None])), stiffness)
-    scale = members.solve(members.cholesky(matrix)[0], force)
+    matrix = coupling.mT @ (coupling / -own[..., None])
+    scale = members.solve(members.cholesky(matrix, stiffness)[0], force)
     size = (load + times(coupling, scale)) / own
     misfits = (
         start - scale,
