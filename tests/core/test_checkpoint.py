@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import array_api_strict
@@ -138,10 +139,10 @@ def last_state(solver, x0):
 
 
 def test_a_run_ended_by_any_limit_goes_on_as_if_unbroken(tmp_path):
-    p, statuses = Valley(10), set()
-    unbroken = solve(p, p.x0)
-    for limit in range(unbroken.nit - 4, unbroken.nit):
-        limited = Solver(p, options=Options(max_iterations=limit))
+    statuses = set()
+    for p, early in product([Valley(3), Valley(4), Valley(10)], [1, 4]):
+        unbroken = solve(p, p.x0)
+        limited = Solver(p, options=Options(max_iterations=unbroken.nit - early))
         state = last_state(limited, p.x0)
         state.save(tmp_path / "run")
         statuses.add(state.status)

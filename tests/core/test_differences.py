@@ -10,7 +10,7 @@ from scipy import sparse
 from core.problems import generators
 from trsqp import minimize
 from trsqp._linalg.colouring import greedy_colours
-from trsqp._scipy.differences import Differences
+from trsqp._scipy.differences import Differences, Request
 
 EPS = np.finfo(float).eps
 
@@ -32,7 +32,8 @@ def test_accuracy_on_and_off_the_bounds(scheme, tolerance, patterned, rng):
     pattern = sparse.csc_array(a != 0) if patterned else None
     differences = Differences(scheme, lower, upper, pattern=pattern)
     with np.errstate(all="ignore"):
-        found = differences.jacobian(function, x, function(x), False, EPS)
+        request = Request(False, np.maximum(abs(x), 1), np.zeros(5), np.zeros(5))
+        found, _ = differences.jacobian(function, x, function(x), request, EPS)
     assert sparse.issparse(found) == patterned
     assert abs(found - a * np.cos(x)).max() <= tolerance
 

@@ -60,7 +60,10 @@ def check(rng):
         assert np.all(abs(c - np.clip(c, *p.constraint_bounds)) <= 1e-6)
         assert np.all((p.bounds[0] <= result.x) & (result.x <= p.bounds[1]))
         residual = g + jacobian.T @ result.multipliers + result.bound_multipliers
-        assert abs(residual).max() <= 1.01e-6 * max(1, abs(g).max())
+        steepest = max(1, abs(g).max())
+        if "as low as the arithmetic allows" in result.message:  # a gradient that is all round-off
+            steepest = 1e-6 * max(record.optimality for record in result.history)
+        assert abs(residual).max() <= 1.01e-6 * steepest
     return result
 
 

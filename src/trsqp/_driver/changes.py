@@ -7,7 +7,7 @@ from typing import cast
 from trsqp._arrays import Array, full, max_norm
 from trsqp._curvature import Curvature, initial_curvature, remainder_curvature, sparse_curvature
 from trsqp._driver import escape, scaling, signs
-from trsqp._driver.gauge import Gauge
+from trsqp._driver.gauge import Gauge, is_parabolic
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import (
@@ -36,7 +36,7 @@ RESTORED = 0.1  # the first restoration ends at this part of the violation
 FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
 WIDE_MARGIN = 0.5
 LEAST_MARGIN = 1e-6
-PROBE_LENGTH = 1e-2  # in magnitudes
+PROBE_LENGTHS = (1e-2, 1e-3, 1e-4)  # in magnitudes
 NOISE_SAMPLES = 6
 STALL_SAMPLES = 8
 
@@ -97,7 +97,9 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
 
 def sharpen(method: Method, iterate: Iterate) -> Iterate:
     """Go on with precise differences."""
-    if iterate.gauge.is_noisy(iterate.model.point) or signs.is_stalled(iterate.progress):
+    point, gauge = iterate.model.point, iterate.gauge
+    may_be_rounded = not point.gradient_size and point.f and gauge.highest > gauge.lowest
+    if may_be_rounded or gauge.is_noisy(point) or signs.is_stalled(iterate.progress):
         sharpened = measure_anew(method, iterate, precise=True)
     else:
         sharpened = _differenced_anew(method, iterate, precise=True)
@@ -130,9 +132,13 @@ def probe(method: Method, iterate: Iterate) -> Iterate:
     point, gauge, evaluator = iterate.model.point, iterate.gauge, method.evaluator
     there = None
     if point.gradient_size or gauge.stiffness or gauge.travelled < escape.UNMOVED:
-        x = probe_point(evaluator, point, PROBE_LENGTH)
-        there = evaluator.finite_point(x, gauge.is_noisy(point), gauge.grain(point))
-    trusted = gauge.travelled < PROBE_LENGTH or signs.is_exhausted(iterate.progress)
+        is_noisy = gauge.is_noisy(point)
+        for length in PROBE_LENGTHS:  # up an exponential, the first would overstate it
+            x = probe_point(evaluator, point, length)
+            there = evaluator.finite_point(x, is_noisy, gauge.grain(point))
+            if there is None or is_noisy or is_parabolic(point, there):
+                break
+    trusted = gauge.travelled < PROBE_LENGTHS[0] or signs.is_exhausted(iterate.progress)
     return iterate._replace(gauge=gauge.probed(iterate.model.kkt, there, trusted))
 
 
@@ -187,6 +193,7 @@ def _from_better(method: Method, iterate: Iterate, point: Point | None) -> Itera
     if point is None:
         return None
     gain = iterate.model.point.f - point.f
+    iterate = iterate.noting(escape_fun=iterate.model.point.f - gain / 2)
     iterate = iterate._replace(gauge=iterate.gauge.after(iterate.model.point, point))
     method = method.under(replace(method.setting, slack=None, relaxation=0.0))
     return _optimise_inside(method, iterate, point, LEAST_MARGIN, FIRST_BARRIER * gain)

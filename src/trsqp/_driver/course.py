@@ -59,11 +59,14 @@ class Situation:
         is_over = verdict.is_exhausted or verdict.is_relaxed or signs.has_polished(progress)
         return is_over or verdict.is_polished
 
+    def _may_escape(self) -> bool:
+        return self.method.rules.may_give_way and self.point.f < self.iterate.journal.escape_fun
+
     def may_be_a_saddle(self) -> bool:
-        return self.method.rules.may_give_way and self.is_solved()
+        return self._may_escape() and self.is_solved()
 
     def may_be_a_tangency(self) -> bool:
-        return self.method.rules.may_give_way and (self.is_solved() or self.is_degenerate())
+        return self._may_escape() and (self.is_solved() or self.is_degenerate())
 
     def has_outgrown_its_units(self) -> bool:
         is_due = self.point.magnitude > self.iterate.journal.outgrown
@@ -92,7 +95,13 @@ class Situation:
 
     def is_held_by_the_violation(self) -> bool:
         is_stuck = self.is_blocked or (self.is_stalled and not self.verdict.is_feasible)
-        return is_stuck or self._has_run_off(self.is_stalled)
+        return is_stuck or self._has_run_off(self.is_stalled) or self._is_fleeing()
+
+    def _is_fleeing(self) -> bool:
+        journal = self.iterate.journal
+        may_restore = self.method.rules.may_give_way and not journal.has_restored
+        distance = self.point.size / journal.farthest_x
+        return may_restore and signs.is_fleeing(self.iterate.progress, distance, self.eps)
 
     def is_degenerate(self) -> bool:
         verdict = self.verdict
@@ -240,9 +249,12 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     is_slight = tried.is_lost_in_noise or (
         not model.has_objective and signs.is_negligible(promised, before.violation, eps)
     )
+    step, change = tried.step.length / model.point.size, model.point.f - before.point.f
+    if accepted and model.kkt.violation >= before.kkt.violation:
+        is_slight = is_slight or signs.is_imperceptible(step, change, eps)
     idle, blocked = signs.idle_after(progress, is_slight, accepted, verdict.error), progress.blocked
-    if signs.has_collapsed(iterate.region.radius, model.point.size, eps):
-        idle = signs.IDLE_LIMIT
+    if not iterate.region.radius > (least := signs.least_radius(model.point.size, eps)):
+        idle, iterate = signs.IDLE_LIMIT, iterate.within(radius=least)
     if accepted:
         blocked = signs.blocked_after(progress, promised, before.violation, verdict.is_feasible)
     progress = Progress(

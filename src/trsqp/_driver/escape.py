@@ -162,7 +162,7 @@ def _walk(method: Method, iterate: Iterate, direction: Array, multipliers: Array
     if not (length := max_norm(direction / point.magnitudes)) > 0:
         return None
     blur = BLUR * (iterate.gauge.noise.f + epsilon(point.x) * abs(point.f))
-    goal = point.f - blur - method.tolerances.optimality * verdict.worth
+    goal = point.f - blur - method.tolerances.optimality * verdict.total
     sign = math.copysign(1.0, -dot(point.gradient, direction))
     for stride in STRIDES:
         x = clip(point.x + (sign * stride / length) * direction, bounds.lower, bounds.upper)

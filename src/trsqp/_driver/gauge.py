@@ -12,7 +12,7 @@ from trsqp._problem.point import Noise, Point
 NEARBY = 0.1  # of a magnitude: what was measured further away says nothing of this point
 SHORTEST = 1e-2  # a secant counts as at least this long, or a kink would look infinitely stiff
 SOFTER = 1e2  # than the stiffest direction, that of a step may well be
-SKEWED = 0.4  # of the change in slope; a quartic reaches 0.25, and a jump or a pole 0.5
+SKEWED = 0.35  # of the change in slope; a sixth power reaches 0.33, and a jump or a pole 0.5
 NOISY = 1e3  # units in the last place
 ROW_MEMORY = 1e-3  # a row whose gradient vanishes at its root keeps this part of its greatest
 
@@ -49,7 +49,7 @@ class Gauge(NamedTuple):
         met = SOFTER * largest(secant) * max(1.0, SHORTEST / (distance or SHORTEST))
         if point.gradient_size < old.gradient_size / 2 and met < kept * self.stiffness:
             kept = met / self.stiffness
-        if not _is_parabolic(old, point):
+        if not is_parabolic(old, point):
             secant = 0 * secant
         return Gauge(
             max(kept * self.stiffness, largest(secant)),
@@ -101,8 +101,11 @@ def _secant(point: Point, other: Point) -> tuple[float, Array]:
     return distance, change / max(distance, SHORTEST)
 
 
-def _is_parabolic(old: Point, point: Point) -> bool:
+def is_parabolic(old: Point, point: Point) -> bool:
     """Whether the values bear out the change in the gradient, as the trapezoid rule has it."""
     step, change = point.x - old.x, point.gradient - old.gradient
     error = point.f - old.f - dot(old.gradient, step) - dot(change, step) / 2
-    return abs(error) <= SKEWED * dot(abs(change), abs(step))
+    round_off = NOISY * epsilon(step) * (abs(old.f) + dot(abs(old.gradient), abs(step)))
+    if old.errors is not None:
+        round_off += old.errors.gradient * max_norm(step)
+    return abs(error) <= SKEWED * dot(abs(change), abs(step)) + round_off

@@ -43,6 +43,7 @@ class Journal(NamedTuple):
     outgrown: float = 32.0  # the magnitude at which the units are next revised
     revisions: int = 0  # of scales that had proved wrong
     restart_fun: float = math.inf  # the objective when the method last started afresh
+    escape_fun: float = math.inf  # an escape that does not end below this was in vain
     has_restored: bool = False
     is_kinked: bool = False  # the solve stalled where a function is not smooth
     cg_iterations: int = 0

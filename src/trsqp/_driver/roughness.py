@@ -1,7 +1,5 @@
 """Measure how a function departs from smoothness: by noise, or by a kink."""
 
-import math
-
 import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, namespace, noise, to_host
@@ -11,7 +9,7 @@ from trsqp._problem.point import Noise, Point
 SPACING = 0.4  # as a power of the machine's precision: third differences then hold only noise
 FEWEST = 4  # samples that give a third difference
 WIDER = 30.0
-WIDEST = 1e-2
+WIDEST = 0.1  # in magnitudes
 SAFETY = 2.0  # a handful of samples tells the noise only to about this factor
 KINK_DISTANCES = (1e-3, 1e-4, 1e-5)
 
@@ -24,29 +22,36 @@ def measure_noise(evaluator: Evaluator, point: Point, samples: int, widenings: i
     begins one step away, so that a kink at the point itself is not taken for noise.
     """
     spacing, found = epsilon(point.x) ** SPACING, np.zeros(point.c.shape[0] + 1)
-    while spacing * samples <= 10 * WIDEST:
+    # On an even grid the differences of rounded values are often exactly zero.
+    places = np.arange(1, samples + 1) - 0.5 * (np.sqrt(np.arange(samples) + 0.3) % 1)
+    widest = WIDEST
+    while spacing * samples <= widest:
         direction = _direction(evaluator, point, spacing * samples, both_ways=False) / samples
-        table = _table(evaluator, [point.x + (k + 1) * direction for k in range(samples)])
+        table = _table(evaluator, [point.x + t * direction for t in places.tolist()])
         if table is None:
             break
         steps = np.diff(table, axis=0)
         # Values that are rounded stand still, and then jump.
         if (steps[:, 0] == 0).mean() > 0.5 and (samples > FEWEST or not point.gradient_size):
-            spacing *= WIDER
+            spacing, widest = WIDER * spacing, WIDER * WIDEST if point.f and samples > FEWEST else WIDEST
             continue
-        found = np.maximum(found, _level(table, is_wide=spacing > 1e-4))
+        level = _level(places, table, is_wide=spacing > 1e-4)
+        level[1:] *= spacing * samples <= WIDEST
+        found, widest = np.maximum(found, level), WIDEST
         if (widenings := widenings - 1) < 0:
             break
         spacing *= WIDER
     return Noise(SAFETY * float(found[0]), convert(SAFETY * found[1:], point.x), point.f)
 
 
-def _level(table: np.ndarray, is_wide: bool) -> np.ndarray:
+def _level(places: np.ndarray, table: np.ndarray, is_wide: bool) -> np.ndarray:
     """Differences of a smooth function fall with their order, and those of noise level off."""
-    levels = [
-        np.sqrt((np.diff(table, k, axis=0) ** 2).mean(axis=0) / math.comb(2 * k, k))
-        for k in range(3, max(4, len(table) - 2))
-    ]
+    weights, levels = np.eye(places.size), []
+    for k in range(1, max(4, len(table) - 2)):
+        weights = np.diff(weights, axis=0) / (places[k:] - places[:-k])[:, None]
+        if k >= 3:
+            differences = weights @ (table - table[0]) / np.linalg.norm(weights, axis=1)[:, None]
+            levels.append(np.sqrt((differences**2).mean(axis=0)))
     if not is_wide or len(levels) < 2:
         return np.min(levels, axis=0) if is_wide else np.max(levels, axis=0)
     return np.where(levels[-1] > 0.3 * levels[0], levels[-1], 0.0)

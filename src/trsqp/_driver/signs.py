@@ -59,9 +59,14 @@ def is_stale(then: float, now: float) -> bool:
     return abs(then) > STALE * abs(now)
 
 
-def has_collapsed(radius: float, size: float, eps: float) -> bool:
-    """The region is too small to move even the entries of x that are far below its `size`."""
-    return not radius > eps**1.5 * size
+def least_radius(size: float, eps: float) -> float:
+    """Too small to move even the entries of x that are far below its `size`."""
+    return eps**1.5 * size
+
+
+def is_imperceptible(step: float, change: float, eps: float) -> bool:
+    """A step, relative to the size of x, that is tiny and left the objective exactly as it was."""
+    return change == 0 and step <= math.sqrt(eps)
 
 
 def is_negligible(promised: float, violation: float, eps: float) -> bool:
@@ -75,6 +80,14 @@ def is_stalled(progress: Progress) -> bool:
 
 def is_blocked(progress: Progress) -> bool:
     return progress.blocked >= BLOCKED_LIMIT
+
+
+def is_fleeing(progress: Progress, distance: float, eps: float) -> bool:
+    """x grows while the violation stays, and will soon hide it in round-off.
+
+    `distance` is a part of the way to the horizon.
+    """
+    return progress.blocked >= 2 and distance > eps**0.8
 
 
 def is_slowing(progress: Progress) -> bool:

@@ -212,7 +212,7 @@ class Verdict:
         return _worst(gains, self._entry_tolerances)
 
     @cached_property
-    def _total(self) -> float:
+    def total(self) -> float:
         """Over thousands of limits, negligible gaps and violations add up. This is their scale."""
         return max(float(namespace(self._slopes).sum(abs(self._slopes))), self.worth)
 
@@ -227,7 +227,7 @@ class Verdict:
         if kkt.room is not None:
             cost += float(xp.sum(xp.where(kkt.room < kkt.point.magnitudes, kkt.gains, 0.0)))
         count = kkt.slope.shape[0] + kkt.excess.shape[0]
-        return cost / (self.tolerances.optimality * self._total + count * self._allowance)
+        return cost / (self.tolerances.optimality * self.total + count * self._allowance)
 
     @cached_property
     def bought(self) -> float:
@@ -235,7 +235,7 @@ class Verdict:
         kkt = self.kkt
         if self.tolerances.is_feasibility_given or not kkt.violation:
             return 0.0
-        allowed = self.tolerances.optimality * self._total * (DEGENERATE if self.is_relaxed else 1)
+        allowed = self.tolerances.optimality * self.total * (DEGENERATE if self.is_relaxed else 1)
         price = abs(kkt.multipliers)
         if (bought := dot(price, abs(kkt.excess))) > AIM * allowed:
             bought = dot(price, at_least(abs(kkt.excess) - self._row_noise, 0.0))
@@ -302,7 +302,7 @@ class Verdict:
         if tolerances.is_optimality_given:
             return 0.1 * self.stated_tolerance
         count = kkt.slope.shape[0] + kkt.excess.shape[0]
-        least = 0.1 * tolerances.optimality_aim * min(self.worth, 100 * self._total / count)
+        least = 0.1 * tolerances.optimality_aim * min(self.worth, 100 * self.total / count)
         if self.imbalance <= 1:
             if not self.meets_stated_tolerance:
                 least = min(least, 0.1 * AIM * self.stated_tolerance)

@@ -15,6 +15,10 @@ from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 
 
+class ShapeError(ValueError):
+    """A mistake in the problem, unlike a ValueError from a function outside its domain."""
+
+
 def as_start(x0: Any, name: str = "x0") -> Array:
     """A finite floating-point vector, in the library of x0."""
     if is_torch_array(x0):
@@ -48,7 +52,7 @@ def as_scalar(name: str, value: Any) -> float:
         value = _numeric(name, value)
     _refuse_complex(name, value)
     if math.prod(value.shape) != 1:
-        raise ValueError(
+        raise ShapeError(
             f"{name} has shape {tuple(value.shape)}; it must be one number. Sum or average it."
         )
     return float(value[(0,) * value.ndim] if value.ndim else value)
@@ -61,7 +65,7 @@ def as_vector(name: str, value: Any, size: int | None, like: Array) -> Array:
         vector = namespace(like).reshape(vector, (-1,))
     if vector.ndim != 1 or size not in (None, vector.shape[0]):
         wanted = "be a vector: flatten it" if size is None else f"have shape ({size},)"
-        raise ValueError(f"{name} has shape {tuple(vector.shape)}; it must {wanted}")
+        raise ShapeError(f"{name} has shape {tuple(vector.shape)}; it must {wanted}")
     return vector
 
 
@@ -86,7 +90,7 @@ def as_matrix(name: str, value: Any, shape: tuple[int, int], like: Array) -> Mat
             matrix = namespace(like).reshape(matrix, shape)
     if (found := tuple(matrix.shape)) != shape:
         cure = "transpose it" if found == shape[::-1] else "give one column for each variable"
-        raise ValueError(f"{name} has shape {found}; it must have shape {shape}: {cure}")
+        raise ShapeError(f"{name} has shape {found}; it must have shape {shape}: {cure}")
     return matrix
 
 

@@ -9,7 +9,7 @@ from array_api_compat import is_torch_array
 
 from trsqp._arrays import Array
 from trsqp._linalg.matrices import Matrix, is_sparse, scaled
-from trsqp._problem.checks import as_matrix, as_scalar, as_vector
+from trsqp._problem.checks import ShapeError, as_matrix, as_scalar, as_vector
 from trsqp._problem.limits import Limits
 from trsqp._problem.point import Errors, Point, Values
 from trsqp._problem.protocol import Problem
@@ -111,6 +111,8 @@ class Evaluator:
         """
         try:
             values = self.values(u)
+        except ShapeError:
+            raise
         except (ArithmeticError, ValueError):
             return None
         return values if values.is_finite else None
@@ -145,6 +147,8 @@ class Evaluator:
     ) -> Point | None:
         try:
             point = self.linearise(values, precise, grain)
+        except ShapeError:
+            raise
         except (ArithmeticError, ValueError):
             return None
         return point if point.has_finite_derivatives else None

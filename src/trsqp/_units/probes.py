@@ -77,8 +77,7 @@ class Prober:
 
         This corrects the parabolas in place, and returns the extents.
         """
-        loudest = np.fmax.reduce(slope + bend, axis=0, initial=0.0)
-        floor = SIGNIFICANT * (abs(self.values) + np.where(loudest < np.inf, loudest, 0.0))
+        floor, is_mirage = self._floor(slope + bend), np.full(slope.shape, False)
         is_faint = slope + bend < floor
         is_faint &= (slope + bend > floor).any(axis=1)[:, None]
         slope[is_faint] = bend[is_faint] = 0.0
@@ -91,7 +90,11 @@ class Prober:
             h[rows] *= FINER
             foreseen = FINER * slope[rows], FINER**2 * bend[rows]
             linear, quadratic = self._parabolas(variables[rows], h[rows])
+            floor = np.minimum(floor, self._floor(np.where(is_open, 0.0, slope + bend), sum(foreseen)))
             is_seen = is_open[rows] & ~(linear + quadratic <= floor)
+            # At a turning point, higher terms fake a slope, which fades as fast as they do.
+            is_faded = linear <= 2 * FINER**2 * foreseen[0]
+            is_mirage[rows] = np.where(is_open[rows], is_faded, is_mirage[rows])
             has_levelled = is_seen & ~(linear + quadratic <= 2 * sum(foreseen))
             extent[rows] = np.where(has_levelled.any(axis=1), abs(h[rows]) / FINER, extent[rows])
             is_parabola = (foreseen[1] / 2 <= quadratic) & (quadratic <= 2 * foreseen[1])
@@ -100,8 +103,13 @@ class Prober:
             slope[rows] = np.where(is_taken, linear, foreseen[0])
             bend[rows] = np.where(is_taken, quadratic, foreseen[1])
         # What is rough at every distance says nothing.
-        slope[is_open] = bend[is_open] = 0.0
+        slope[is_open | is_mirage] = bend[is_open] = 0.0
         return np.where(is_open.any(axis=1), np.inf, extent)
+
+    def _floor(self, *changes: np.ndarray) -> Vector:
+        """For each function, the least change that is significant beside these."""
+        loudest = np.fmax.reduce(np.vstack(changes), axis=0, initial=0.0)
+        return SIGNIFICANT * (abs(self.values) + np.where(loudest < np.inf, loudest, 0.0))
 
     def _parabolas(self, variables: Vector, h: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of the linear and the quadratic term at h."""

@@ -21,7 +21,7 @@ STAND_IN = 256.0  # and by this one to raise it
 OWN_VALUE = 1e-2  # of the objective's value: a change that counts, even at a minimum
 
 
-Look = Look = Callable[[Vector], Vector]
+Look = Callable[[Vector], Vector]
 
 
 class Survey(NamedTuple):
@@ -62,7 +62,7 @@ def survey(
         guess[movable] = reach[movable]
     # In a problem that is written in natural units, those say more than one start does.
     is_natural = is_ordinary(scale) & (abs(x) <= ORDINARY)
-    if 2 * np.count_nonzero(is_natural) >= x.size:
+    if 2 * np.count_nonzero(is_natural) > x.size:
         is_natural |= (size > 0) & (scale < 1) & is_ordinary(OVERRULED * reach)
         scale = np.where(is_natural, 1.0, scale)
     return Survey(np.maximum(scale, eps**0.6 * abs(x)), bend[:, 0])
@@ -132,6 +132,10 @@ def _scales(
 
     # A stand-in for zero rises until some function notices it, but not past where they all bend.
     terms[0] = max(terms[0], np.where(fall[:, 0] < np.inf, fall[:, 0], 0.0).max())
+    # A row that only asks for a variable's sign notices it at any size.
+    is_sign = (np.count_nonzero(slope, axis=0) == 1) & ~bend.any(axis=0)
+    is_sign &= abs(distance - size @ slope) <= 1e-3 * distance
+    terms[1:][is_sign[1:]] = 0.0
     reach = np.minimum(_reaches(slope, bend, terms).min(axis=1), extent)
     raised = np.minimum(reach, np.where(slope > 0, slope / bend, 0.0).max(axis=1))
     is_stand_in = (size > 0) & (raised > STAND_IN * size) & (raised < np.inf)
