@@ -18,7 +18,7 @@ from trsqp._driver.phases import (
     Restoring,
     SeekingLeastViolation,
 )
-from trsqp._driver.roughness import measure_noise, probe_point
+from trsqp._driver.roughness import has_kink, measure_noise, probe_point
 from trsqp._linalg.matrices import is_dense
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
@@ -26,6 +26,7 @@ from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
+from trsqp._units.shared import ORDINARY
 from trsqp._step.choice import suits_sparse_curvature
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
@@ -74,8 +75,7 @@ def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
 
 def restart(method: Method, iterate: Iterate) -> Iterate:
     """Forget what was learned on the way, and allow for noise: either may hold the steps back."""
-    noise = measure_noise(method.evaluator, iterate.model.point, STALL_SAMPLES, widenings=2)
-    iterate = iterate._replace(gauge=iterate.gauge._replace(noise=noise))
+    iterate = _with_noise(method, iterate, STALL_SAMPLES, widenings=2)
     if iterate.model.point.errors is not None:
         iterate = _differenced_anew(method, iterate, precise=True)
     fresh = _enter(method, iterate, iterate.model, iterate.phase)
@@ -97,9 +97,7 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
 
 def sharpen(method: Method, iterate: Iterate) -> Iterate:
     """Go on with precise differences."""
-    point, gauge = iterate.model.point, iterate.gauge
-    may_be_rounded = not point.gradient_size and point.f and gauge.highest > gauge.lowest
-    if may_be_rounded or gauge.is_noisy(point) or signs.is_stalled(iterate.progress):
+    if iterate.gauge.is_noisy(iterate.model.point) or signs.is_stalled(iterate.progress):
         sharpened = measure_anew(method, iterate, precise=True)
     else:
         sharpened = _differenced_anew(method, iterate, precise=True)
@@ -110,12 +108,19 @@ def sharpen(method: Method, iterate: Iterate) -> Iterate:
 
 def measure_anew(method: Method, iterate: Iterate, precise: bool = False) -> Iterate:
     """The noise, and then any differences, whose steps depend on it."""
-    point = iterate.model.point
-    noise = measure_noise(method.evaluator, point, NOISE_SAMPLES)
-    iterate = iterate._replace(gauge=iterate.gauge._replace(noise=noise))
+    point, iterate = iterate.model.point, _with_noise(method, iterate, NOISE_SAMPLES)
     if point.errors is None:
         return iterate
     return _differenced_anew(method, iterate, precise or not point.is_rough)
+
+
+def _with_noise(method: Method, iterate: Iterate, samples: int, widenings: int = 0) -> Iterate:
+    """A kink on the way looks like noise, and would excuse steps uphill."""
+    point, old = iterate.model.point, iterate.gauge
+    gauge = old._replace(noise=measure_noise(method.evaluator, point, samples, widenings))
+    if gauge.is_noisy(point) and not old.is_noisy(point) and has_kink(method.evaluator, point):
+        gauge = old._replace(noise=old.noise._replace(fun=point.f))
+    return iterate._replace(gauge=gauge)
 
 
 def _differenced_anew(method: Method, iterate: Iterate, precise: bool) -> Iterate:
@@ -147,13 +152,17 @@ def magnify(method: Method, iterate: Iterate) -> Iterate | None:
     return _revised(method, iterate, method.verdict(iterate).understatement, iterate.gauge)
 
 
+def magnify_all(method: Method, iterate: Iterate) -> Iterate:
+    return _revised(method, iterate, ORDINARY, iterate.gauge)
+
+
 def reduce(method: Method, iterate: Iterate) -> Iterate:
     """Start afresh, with smaller scales for the variables that have all but vanished."""
     gauge = iterate.gauge._replace(stiffness=0.0, local=0 * iterate.gauge.local)
     return _revised(method, iterate, 1 / method.verdict(iterate).overstatement, gauge)
 
 
-def _revised(method: Method, iterate: Iterate, factors: Array, gauge: Gauge) -> Iterate:
+def _revised(method: Method, iterate: Iterate, factors: Array | float, gauge: Gauge) -> Iterate:
     iterate = iterate._replace(gauge=gauge._replace(is_probed=False))
     iterate = rescale(method, iterate, factors * iterate.model.point.magnitudes)
     iterate = iterate.noting(revisions=iterate.journal.revisions + 1)

@@ -43,6 +43,12 @@ class Situation:
         gauge = self.iterate.gauge
         return signs.is_stale(gauge.noise.fun, self.point.f) and gauge.is_noisy(self.point)
 
+    def may_be_on_a_tread(self) -> bool:
+        """Of a rounded objective, where every difference is exactly zero."""
+        point = self.point
+        is_flat = point.errors is not None and not point.gradient_size
+        return is_flat and point.f not in (0, self.iterate.gauge.noise.fun) and self.verdict.is_feasible
+
     def lacks_a_stiffness(self) -> bool:
         """The test may be failing only for want of one."""
         verdict, gauge = self.verdict, self.iterate.gauge
@@ -82,6 +88,12 @@ class Situation:
             return False
         may_grow = self._may_revise_units() and self.iterate.gauge.is_probed
         return may_grow and max_norm(verdict.understatement) > 1
+
+    def is_lost_in_its_noise(self) -> bool:
+        """Over the variables' scales, the objective changes by no more than it is rounded."""
+        noise = self.iterate.gauge.noise.f
+        is_faint = noise > 0 and not self.point.gradient_size and not self.verdict.is_resolved
+        return is_faint and self._may_revise_units()
 
     def is_blurred_by_its_units(self) -> bool:
         """Noise that was measured over too large a scale would excuse too much."""
@@ -188,6 +200,7 @@ Response: TypeAlias = Callable[[Situation], Decision | None] | Status
 _MEASUREMENTS: tuple[tuple[Sign, Response], ...] = (
     (Situation.is_too_rough, _again(changes.sharpen)),
     (Situation.has_stale_noise, _again(changes.measure_anew)),
+    (Situation.may_be_on_a_tread, _again(changes.measure_anew)),
     (Situation.lacks_a_stiffness, _again(changes.probe)),
 )
 
@@ -201,6 +214,7 @@ TRANSITIONS: dict[type, tuple[tuple[Sign, Response], ...]] = {
         (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),
         (Situation.has_unnoticed_variables, _onward(changes.magnify)),
+        (Situation.is_lost_in_its_noise, _onward(changes.magnify_all)),
         (Situation.is_unbounded, Status.UNBOUNDED),
         (Situation.is_held_by_the_violation, _onward(changes.restore)),
         (Situation.has_outgrown_its_units, _again(changes.rescale)),

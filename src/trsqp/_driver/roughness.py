@@ -21,21 +21,22 @@ def measure_noise(evaluator: Evaluator, point: Point, samples: int, widenings: i
     An adaptive inner solver is smooth between its jumps, which only `widenings` reach. The line
     begins one step away, so that a kink at the point itself is not taken for noise.
     """
-    spacing, found = epsilon(point.x) ** SPACING, np.zeros(point.c.shape[0] + 1)
+    first = spacing = epsilon(point.x) ** SPACING
+    found, widest = np.zeros(point.c.shape[0] + 1), WIDEST
     # On an even grid the differences of rounded values are often exactly zero.
     places = np.arange(1, samples + 1) - 0.5 * (np.sqrt(np.arange(samples) + 0.3) % 1)
-    widest = WIDEST
     while spacing * samples <= widest:
         direction = _direction(evaluator, point, spacing * samples, both_ways=False) / samples
         table = _table(evaluator, [point.x + t * direction for t in places.tolist()])
         if table is None:
             break
-        steps = np.diff(table, axis=0)
+        steps, level = np.diff(table, axis=0), _level(places, table, is_wide=spacing > 1e-4)
         # Values that are rounded stand still, and then jump.
         if (steps[:, 0] == 0).mean() > 0.5 and (samples > FEWEST or not point.gradient_size):
-            spacing, widest = WIDER * spacing, WIDER * WIDEST if point.f and samples > FEWEST else WIDEST
+            widest = WIDER * WIDEST if point.f and samples > FEWEST else WIDEST
+            found[1:] = found[1:] if spacing > first else level[1:]
+            spacing *= WIDER
             continue
-        level = _level(places, table, is_wide=spacing > 1e-4)
         level[1:] *= spacing * samples <= WIDEST
         found, widest = np.maximum(found, level), WIDEST
         if (widenings := widenings - 1) < 0:

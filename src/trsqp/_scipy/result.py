@@ -75,7 +75,7 @@ def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Re
         residual = point.lagrangian_gradient(kkt.multipliers) + kkt.bound_multipliers
     lists = {
         "constr": [point.c[r].copy() for r in rows],
-        "jac": [_block(point.jacobian, r) for r in rows],
+        "jac": [_block(problem.as_stated(point.jacobian), r) for r in rows],
         "v": [kkt.multipliers[r].copy() for r in rows],
         "constr_nfev": [0 if term.is_linear else term.function.count for term in terms],
         "constr_njev": [term.jacobians for term in terms],

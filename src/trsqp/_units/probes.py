@@ -61,13 +61,16 @@ class Prober:
         for i in np.flatnonzero(distances):
             moved = self.x.copy()
             way = 1.0 if self.upper[i] - self.x[i] >= self.x[i] - self.lower[i] else -1.0
+            earlier = np.zeros_like(terms)
             for cuts in range(REFINEMENTS):
                 moved[i] = np.clip(self.x[i] + way * distances[i], self.lower[i], self.upper[i])
                 change = abs(self.look(moved) - self.values)
                 is_wild = (change > most[i]) & (most[i] > 0)
-                if not (is_wild | (change < least[i] * 0.25**cuts)).any():
+                # A function that has levelled off changes as much over a shorter way.
+                is_level = (change < least[i] * 0.25**cuts) & (change >= earlier / 8)
+                if not (is_wild | is_level).any():
                     break
-                distances[i] /= 4
+                distances[i], earlier = distances[i] / 4, np.where(is_wild, 0.0, change)
         return distances
 
     def _look_closer(

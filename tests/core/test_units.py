@@ -1,0 +1,180 @@
+"""Units change no verdict, and a success is true in any of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import Bounds, NonlinearConstraint
+
+from core.problems import Valley, generators, problem, random_problem
+from trsqp import Options, Solver, Status, minimize, solve
+from trsqp._driver import escape
+
+
+def in_units(p, unit, rows, money):
+    """The same problem, where x, c and f are multiplied by these."""
+    return problem(
+        lambda x: money * p.objective(x / unit),
+        lambda x: money * p.gradient(x / unit) / unit,
+        lambda x: rows * p.constraints(x / unit),
+        lambda x: rows[:, None] * p.jacobian(x / unit) / unit,
+        bounds=tuple(unit * side for side in p.bounds),
+        constraint_bounds=tuple(rows * side for side in p.constraint_bounds),
+        x0=unit * p.x0,
+    )
+
+
+def random_units(rng, p):
+    sizes = p.x0.size, p.constraint_bounds[0].size, None
+    return [2.0 ** rng.integers(-30, 31, size) for size in sizes]
+
+
+def by_differences(p):
+    rows = NonlinearConstraint(p.constraints, *p.constraint_bounds)
+    return minimize(p.objective, p.x0, bounds=Bounds(*p.bounds), constraints=rows)
+
+
+SOLVERS = pytest.mark.parametrize("solver", [lambda p: solve(p, p.x0), by_differences], ids=["derivatives", "differences"])
+
+
+@SOLVERS
+@given(generators)
+def test_other_units_give_the_same_answer_and_status(solver, rng):
+    p = random_problem(rng, inequalities=rng.random() < 0.5)
+    unit, rows, money = random_units(rng, p)
+    plain, other = solver(p), solver(in_units(p, unit, rows, money))
+    assert plain.status == other.status == Status.SUCCESS
+    assert_allclose(other.x / unit, plain.x, atol=1e-4)
+
+
+def with_known_minimiser(rng):
+    """Convex, with terms of very different weights. The multipliers are chosen first."""
+    n = int(rng.integers(2, 7))
+    m, best = int(rng.integers(0, n - 1)), rng.normal(size=n)
+    weights, a = 10.0 ** rng.uniform(-3, 3, n), rng.normal(size=(m, n))
+    is_held = np.arange(n) < rng.integers(0, n - m)
+    pull = is_held * weights * rng.uniform(0.1, 1, n) + weights.min() * rng.normal(size=m) @ a
+    return problem(
+        lambda x: weights @ (np.cosh(x - best) - 1) + pull @ (x - best),
+        lambda x: weights * np.sinh(x - best) + pull,
+        lambda x: a @ x,
+        lambda x: a,
+        bounds=(np.where(is_held, best, -np.inf), np.full(n, np.inf)),
+        constraint_bounds=(a @ best, a @ best),
+        x0=best + rng.uniform(0.1, 2, n),
+        best=best,
+    )
+
+
+@SOLVERS
+@given(generators)
+def test_a_success_is_near_the_minimiser(solver, rng):
+    p = with_known_minimiser(rng)
+    unit, rows, money = random_units(rng, p)
+    result = solver(in_units(p, unit, rows, money))
+    assert result.success
+    assert_allclose(result.x / unit, p.best, atol=2e-3)
+
+
+@given(generators)
+def test_with_x_scale_the_steps_are_the_same_in_any_units(rng):
+    p = random_problem(rng, bend=0.3)
+    p.hessian, unit = None, random_units(rng, p)[0]
+    other = in_units(p, unit, np.ones(p.constraint_bounds[0].size), 1.0)
+    first, second = (
+        solve(q, q.x0, options=Options(x_scale=scale, max_iterations=3))
+        for q, scale in ((p, 1), (other, unit))
+    )
+    assert_array_equal(second.x / unit, first.x)
+
+
+@pytest.mark.parametrize("x_scale", [0, -1, np.inf, "large", [[1, 1]], [1, 1, 1]])
+def test_a_wrong_x_scale(x_scale):
+    with pytest.raises(ValueError, match="x_scale"):
+        minimize(np.sum, [1, 2], options={"x_scale": x_scale})
+
+
+def test_a_given_feasibility_tolerance_is_absolute():
+    p = problem(lambda x: x @ x, lambda x: 2 * x, lambda x: 1e-10 * (x - 1), lambda x: [1e-10])
+    assert solve(p, [0.0]).x == pytest.approx(1)
+    given = solve(p, [0.0], options=Options(feasibility_tol=1e-6))
+    assert (given.success, given.nit) == (True, 0)
+
+
+def test_a_given_optimality_tolerance_is_absolute_below_a_slope_of_one():
+    p = problem(lambda x: 1e-10 * (x - 3) ** 2, lambda x: 2e-10 * (x - 3))
+    assert solve(p, [1.0]).x == pytest.approx(3)
+    given = solve(p, [1.0], options=Options(optimality_tol=1e-6))
+    assert (given.success, given.nit) == (True, 0)
+
+
+@pytest.mark.parametrize("size", [5e-9, 1.0, 7e11])
+def test_a_valid_start_is_kept(size):
+    p = problem(lambda x: (x / size - 3) ** 2, lambda x: 2 * (x / size - 3) / size, bounds=(0, np.inf))
+    assert Solver(p).init([size]).x == size
+
+
+@pytest.mark.parametrize("size", [3e-9, 1.0, 7e11])
+def test_a_variable_that_ends_at_a_bound_is_exactly_on_it(size):
+    result = minimize(
+        lambda x: np.sum((x / size - [-1, 0.5, 2]) ** 2), [0.3 * size] * 3, bounds=3 * [(0, size)]
+    )
+    assert result.success
+    assert (result.x[0], result.x[2]) == (0, size)
+
+
+def test_entries_near_zero_whose_signs_are_rows_get_no_tiny_scales():
+    target = np.array([1.0, 2, 3, 4])
+    p = problem(
+        lambda x: np.sum((x - target) ** 2),
+        lambda x: 2 * (x - target),
+        lambda x: x,
+        lambda x: np.eye(4),
+        constraint_bounds=(0, np.inf),
+    )
+    assert Solver(p).init([1, 1e-9, 1e-9, 1e-9])._iterate.model.point.units.scale.min() > 1e-2
+
+
+def test_a_circle_in_its_own_box_from_any_start_in_any_direction():
+    for start, way in np.random.default_rng(0).uniform(0, 2 * np.pi, (100, 2)):
+        slope = np.array([np.cos(way), np.sin(way)])
+        p = problem(slope.dot, lambda x, g=slope: g, lambda x: [x @ x - 1], lambda x: 2 * x, bounds=(-1, 1))
+        result = solve(p, [np.cos(start), np.sin(start)])
+        assert result.success
+        assert_allclose(result.x, -slope, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+def test_a_kink_ends_soon_and_is_named(size):
+    result = minimize(lambda x: abs(x / size - [1, 2]) @ [1, 3] + x[0] / size / 2, [3 * size] * 2)
+    assert result.status == Status.STALLED
+    assert "does not look smooth" in result.message
+    assert result.nfev <= 500
+    assert_allclose(result.x / size, [1, 2], atol=1e-4)
+
+
+def test_rows_that_contradict_each_other_are_not_lost_far_away():
+    rows = {"type": "eq", "fun": lambda x: x.sum() - np.array([1, 2])}
+    assert minimize(lambda x: x[0], [0, 0], constraints=rows).status == Status.INFEASIBLE
+
+
+def test_steps_that_change_nothing_end_the_solve():
+    p, unit = Valley(2), np.array([1e-9, 1e9])
+    assert minimize(lambda x: p.objective(x / unit), unit * p.x0).nit <= 200
+
+
+def test_the_radius_never_reaches_zero():
+    result = minimize(lambda x: 1e20 + x @ x, [1.0, 2.0])
+    assert result.nit > 0
+    assert min(record.radius for record in result.history) > 0
+
+
+def test_an_escape_that_leads_back_to_the_same_point_is_not_repeated(monkeypatch):
+    def lure(method, iterate):
+        point = method.evaluator.finite_point(1.001 * iterate.model.point.x, True, None)
+        return replace(point, f=min(point.f, iterate.model.point.f - 1e-3))
+
+    monkeypatch.setattr(escape, "off_a_saddle", lure)
+    assert solve(Valley(), Valley().x0).success
