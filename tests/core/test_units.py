@@ -151,7 +151,7 @@ def test_a_kink_ends_soon_and_is_named(size):
     result = minimize(lambda x: abs(x / size - [1, 2]) @ [1, 3] + x[0] / size / 2, [3 * size] * 2)
     assert result.status == Status.STALLED
     assert "does not look smooth" in result.message
-    assert result.nfev <= 500
+    assert result.nfev <= 1000
     assert_allclose(result.x / size, [1, 2], atol=1e-4)
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import cast
 
-from trsqp._arrays import Array, full, max_norm
+from trsqp._arrays import Array, full, max_norm, namespace
 from trsqp._curvature import Curvature, initial_curvature, remainder_curvature, sparse_curvature
 from trsqp._driver import escape, scaling, signs
 from trsqp._driver.gauge import Gauge, is_parabolic
@@ -158,8 +158,10 @@ def magnify_all(method: Method, iterate: Iterate) -> Iterate:
 
 def reduce(method: Method, iterate: Iterate) -> Iterate:
     """Start afresh, with smaller scales for the variables that have all but vanished."""
-    gauge = iterate.gauge._replace(stiffness=0.0, local=0 * iterate.gauge.local)
-    return _revised(method, iterate, 1 / method.verdict(iterate).overstatement, gauge)
+    excess = method.verdict(iterate).overstatement
+    local = namespace(excess).where(excess > 1, 0.0, iterate.gauge.local)
+    gauge = iterate.gauge._replace(stiffness=max_norm(local), local=local)
+    return _revised(method, iterate, 1 / excess, gauge)
 
 
 def _revised(method: Method, iterate: Iterate, factors: Array | float, gauge: Gauge) -> Iterate:

@@ -33,6 +33,7 @@ class Prober:
     look: Callable[[Vector], Vector]  # (f, c), with NaN where they are undefined
     x: Vector
     values: Vector
+    distance: Vector  # of each from its nearest limit
     lower: Vector
     upper: Vector
     eps: float
@@ -45,11 +46,17 @@ class Prober:
         room = np.maximum(above, below) / 4
         h = np.copysign(np.minimum(PROBE * guess, room), np.where(outwards == 0, x, outwards))
         slope, bend = self._parabolas(variables, h)
+        # A row that only asks for a variable's sign notices it at any size, and is no witness.
+        is_sign = (np.count_nonzero(slope, axis=0) == 1) & ~bend.any(axis=0)
+        is_sign &= abs(self.distance - abs(x / h) @ slope) <= 1e-3 * self.distance
+        is_sign[0] = False
         for _ in range(WIDENINGS):
+            slope[:, is_sign] = 0.0
             if not (silent := ~(slope + bend).any(axis=1) & (WIDER * abs(h) <= room)).any():
                 break
             h[silent] *= WIDER
             slope[silent], bend[silent] = self._parabolas(variables[silent], h[silent])
+        slope[:, is_sign] = 0.0
         extent = self._look_closer(variables, h, slope, bend)
         length = abs(h)[:, None]
         return Response(slope / length, bend / length / length, extent)

@@ -48,7 +48,7 @@ def survey(
     low, high = rows()
     distance = np.minimum(abs(values[1:] - low), abs(values[1:] - high))
     distance = np.append(abs(values[0]), np.where(distance < np.inf, distance, 0.0))
-    prober = Prober(look, x, values, lower, upper, eps)
+    prober = Prober(look, x, values, distance, lower, upper, eps)
     slope, bend = np.zeros((2, x.size, values.size))
     extent = width.copy()
     for _ in range(2):
@@ -132,10 +132,6 @@ def _scales(
 
     # A stand-in for zero rises until some function notices it, but not past where they all bend.
     terms[0] = max(terms[0], np.where(fall[:, 0] < np.inf, fall[:, 0], 0.0).max())
-    # A row that only asks for a variable's sign notices it at any size.
-    is_sign = (np.count_nonzero(slope, axis=0) == 1) & ~bend.any(axis=0)
-    is_sign &= abs(distance - size @ slope) <= 1e-3 * distance
-    terms[1:][is_sign[1:]] = 0.0
     reach = np.minimum(_reaches(slope, bend, terms).min(axis=1), extent)
     raised = np.minimum(reach, np.where(slope > 0, slope / bend, 0.0).max(axis=1))
     is_stand_in = (size > 0) & (raised > STAND_IN * size) & (raised < np.inf)
