@@ -96,7 +96,9 @@ def allocation(budget, n):
 def diet(unit, price):
     a, b = np.array([[2.0, 1], [1, 3]]), unit * np.array([4.0, 7])
     rows = at_least_zero(lambda x: a @ x - b)
-    return Case(lambda x: price * (x @ [3, 4]), [5 * unit] * 2, [unit, 2 * unit], rows, 2 * [POSITIVE])
+    return Case(
+        lambda x: price * (x @ [3, 4]), [5 * unit] * 2, [unit, 2 * unit], rows, 2 * [POSITIVE]
+    )
 
 
 def sphere_in_its_box(radius):
@@ -176,7 +178,9 @@ CASES = {
         arrhenius, 300 + 100 * GRID, [1e13, 8e4], [1e12, 5e4], bounds=2 * [POSITIVE]
     ),
     "a diode": fitted(diode, 0.6 * GRID, [1e-12, 0.03], [3e-12, 0.033], bounds=2 * [POSITIVE]),
-    "cooling through an ODE solver": fitted(cooling, 3600 * GRID, [1e-3, 293], [2e-3, 280], gap=1e-4),
+    "cooling through an ODE solver": fitted(
+        cooling, 3600 * GRID, [1e-3, 293], [2e-3, 280], gap=1e-4
+    ),
     "a bond in metres and joules": Case(bond, [4.5e-10], [2 ** (1 / 6) * 3.4e-10]),
     "a valley in mixed units": Case(lambda x: valley(x / [1e-9, 1e9]), [-1.2e-9, 1e9], [1e-9, 1e9]),
     "the same from zeros": Case(lambda x: valley(x / [1e-6, 1e6]), [0, 0], [1e-6, 1e6]),

@@ -36,7 +36,9 @@ def by_differences(p):
     return minimize(p.objective, p.x0, bounds=Bounds(*p.bounds), constraints=rows)
 
 
-SOLVERS = pytest.mark.parametrize("solver", [lambda p: solve(p, p.x0), by_differences], ids=["derivatives", "differences"])
+SOLVERS = pytest.mark.parametrize(
+    "solver", [lambda p: solve(p, p.x0), by_differences], ids=["derivatives", "differences"]
+)
 
 
 @SOLVERS
@@ -112,7 +114,9 @@ def test_a_given_optimality_tolerance_is_absolute_below_a_slope_of_one():
 
 @pytest.mark.parametrize("size", [5e-9, 1.0, 7e11])
 def test_a_valid_start_is_kept(size):
-    p = problem(lambda x: (x / size - 3) ** 2, lambda x: 2 * (x / size - 3) / size, bounds=(0, np.inf))
+    p = problem(
+        lambda x: (x / size - 3) ** 2, lambda x: 2 * (x / size - 3) / size, bounds=(0, np.inf)
+    )
     assert Solver(p).init([size]).x == size
 
 
@@ -140,7 +144,9 @@ def test_entries_near_zero_whose_signs_are_rows_get_no_tiny_scales():
 def test_a_circle_in_its_own_box_from_any_start_in_any_direction():
     for start, way in np.random.default_rng(0).uniform(0, 2 * np.pi, (100, 2)):
         slope = np.array([np.cos(way), np.sin(way)])
-        p = problem(slope.dot, lambda x, g=slope: g, lambda x: [x @ x - 1], lambda x: 2 * x, bounds=(-1, 1))
+        p = problem(
+            slope.dot, lambda x, g=slope: g, lambda x: [x @ x - 1], lambda x: 2 * x, bounds=(-1, 1)
+        )
         result = solve(p, [np.cos(start), np.sin(start)])
         assert result.success
         assert_allclose(result.x, -slope, atol=1e-4)

@@ -26,8 +26,8 @@ from trsqp._models.interior import MARGIN, inside
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
-from trsqp._units.shared import ORDINARY
 from trsqp._step.choice import suits_sparse_curvature
+from trsqp._units.shared import ORDINARY
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
 RELAXED_BARRIER = 1e-3

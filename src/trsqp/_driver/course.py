@@ -47,7 +47,11 @@ class Situation:
         """Of a rounded objective, where every difference is exactly zero."""
         point = self.point
         is_flat = point.errors is not None and not point.gradient_size
-        return is_flat and point.f not in (0, self.iterate.gauge.noise.fun) and self.verdict.is_feasible
+        return (
+            is_flat
+            and point.f not in (0, self.iterate.gauge.noise.fun)
+            and self.verdict.is_feasible
+        )
 
     def lacks_a_stiffness(self) -> bool:
         """The test may be failing only for want of one."""

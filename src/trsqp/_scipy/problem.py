@@ -124,7 +124,11 @@ class ScipyProblem(Approximate):
     def as_stated(self, jacobian: Matrix) -> Matrix:
         """Sparse again, if the solver made a small one dense."""
         was_sparse = any(map(is_sparse, self._blocks[1:])) and self._sparse_jacobian is not False
-        return sparse.csr_array(jacobian) if was_sparse and is_dense(jacobian) else self._formatted(jacobian)
+        return (
+            sparse.csr_array(jacobian)
+            if was_sparse and is_dense(jacobian)
+            else self._formatted(jacobian)
+        )
 
     def _formatted(self, jacobian: Matrix) -> Matrix:
         if self._sparse_jacobian and is_dense(jacobian):

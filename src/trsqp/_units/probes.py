@@ -100,7 +100,9 @@ class Prober:
             h[rows] *= FINER
             foreseen = FINER * slope[rows], FINER**2 * bend[rows]
             linear, quadratic = self._parabolas(variables[rows], h[rows])
-            floor = np.minimum(floor, self._floor(np.where(is_open, 0.0, slope + bend), sum(foreseen)))
+            floor = np.minimum(
+                floor, self._floor(np.where(is_open, 0.0, slope + bend), sum(foreseen))
+            )
             is_seen = is_open[rows] & ~(linear + quadratic <= floor)
             # At a turning point, higher terms fake a slope, which fades as fast as they do.
             is_faded = linear <= 2 * FINER**2 * foreseen[0]
