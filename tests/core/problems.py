@@ -126,6 +126,19 @@ def random_problem(rng, bend=0.0, inequalities=False):
     )
 
 
+def in_units(p, unit, rows, money):
+    """The same problem, where x, c and f are multiplied by these."""
+    return problem(
+        lambda x: money * p.objective(x / unit),
+        lambda x: money * p.gradient(x / unit) / unit,
+        lambda x: rows * p.constraints(x / unit),
+        lambda x: rows[:, None] * p.jacobian(x / unit) / unit,
+        bounds=tuple(unit * side for side in p.bounds),
+        constraint_bounds=tuple(rows * side for side in p.constraint_bounds),
+        x0=unit * p.x0,
+    )
+
+
 def kkt_error(p, x):
     """The larger of the violation and the best relative residual with the nearly active limits."""
     values = np.concatenate([p.constraints(x), x])

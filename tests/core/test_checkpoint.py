@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from core.problems import CurvedValley, Sphere, Valley, problem
+from core.problems import CurvedValley, Sphere, Valley, in_units, problem
 from trsqp import Options, Solver, Status, solve
 
 
@@ -29,7 +29,13 @@ def cusp():
     )
 
 
+def in_small_units():
+    p = Valley(bounds=(-2, 0.8), constraint_bounds=(-1, 0))
+    return in_units(p, np.array([1e-9, 1e-6, 1.0, 1e5]), np.array([1e-7]), 1e-3)
+
+
 RUNS = {
+    "units": (in_small_units(), Options()),
     "dense": (Valley(), Options()),
     "limited": (Valley(), Options(hessian="bfgs", memory=3, max_iterations=25)),
     "exact": (CurvedValley(), Options()),
@@ -62,16 +68,24 @@ def test_resuming_at_every_iteration_equals_an_unbroken_run(run, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["run.ckpt"]
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("run", ["dense", "limited", "barrier", "infeasible"])
-def test_files_of_format_1_still_open(run):
+def test_stored_files_still_open(run, version):
     p, options = RUNS[run]
     solver = Solver(p, options=replace(options, max_iterations=1000))
-    state = solver.load(Path(__file__).with_name("checkpoints") / f"{run}-1.npz")
+    state = solver.load(Path(__file__).with_name("checkpoints") / f"{run}-{version}.npz")
     assert state.nit > 0
     assert state.fun == pytest.approx(p.objective(state.x))
     assert solver.run(state).status is (
         Status.INFEASIBLE if run == "infeasible" else Status.SUCCESS
     )
+
+
+def test_a_stored_file_keeps_its_units():
+    p = in_small_units()
+    state = Solver(p).load(Path(__file__).with_name("checkpoints") / "units-2.npz")
+    assert state.fun == pytest.approx(p.objective(state.x))
+    assert_allclose(Solver(p).run(state).x, solve(p, p.x0).x, rtol=1e-5)
 
 
 @pytest.fixture

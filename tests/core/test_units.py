@@ -8,22 +8,9 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from core.problems import Valley, generators, problem, random_problem
+from core.problems import Valley, generators, in_units, problem, random_problem
 from trsqp import Options, Solver, Status, minimize, solve
 from trsqp._driver import escape
-
-
-def in_units(p, unit, rows, money):
-    """The same problem, where x, c and f are multiplied by these."""
-    return problem(
-        lambda x: money * p.objective(x / unit),
-        lambda x: money * p.gradient(x / unit) / unit,
-        lambda x: rows * p.constraints(x / unit),
-        lambda x: rows[:, None] * p.jacobian(x / unit) / unit,
-        bounds=tuple(unit * side for side in p.bounds),
-        constraint_bounds=tuple(rows * side for side in p.constraint_bounds),
-        x0=unit * p.x0,
-    )
 
 
 def random_units(rng, p):

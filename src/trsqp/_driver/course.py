@@ -117,7 +117,8 @@ class Situation:
         journal = self.iterate.journal
         may_restore = self.method.rules.may_give_way and not journal.has_restored
         distance = self.point.size / journal.farthest_x
-        return may_restore and signs.is_fleeing(self.iterate.progress, distance, self.eps)
+        is_fleeing = may_restore and signs.is_fleeing(self.iterate.progress, distance, self.eps)
+        return is_fleeing and self.verdict.is_plainly_infeasible
 
     def is_degenerate(self) -> bool:
         verdict = self.verdict

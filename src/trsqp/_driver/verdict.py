@@ -117,6 +117,11 @@ class Verdict:
             self.is_feasible or _worst(abs(self.kkt.excess), terms) <= self.tolerances.feasibility
         )
 
+    @property
+    def is_plainly_infeasible(self) -> bool:
+        """By more than round-off could explain."""
+        return not self.is_feasible and _worst(abs(self.kkt.excess), self._row_noise) > 1 / AIM
+
     # Optimality
 
     @cached_property

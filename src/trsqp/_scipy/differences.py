@@ -64,7 +64,9 @@ class Differences:
         if self.scheme == "cs":
             return self._matrix(self._quotients(function, x, 1j * step, 0 * value), x), 0 * noise
         entries, bends = self._defined_entries(function, x, value, step, rough)
-        for _ in range(0 if bends is None or self.relative_step is not None else RETRIES):
+        for _ in range(RETRIES):
+            if bends is None or self.relative_step is not None:
+                break
             shorter = self._suited(step, bends, request, x)
             if not (is_long := TOO_LONG * shorter < step).any():
                 break

@@ -101,7 +101,7 @@ class Prober:
             foreseen = FINER * slope[rows], FINER**2 * bend[rows]
             linear, quadratic = self._parabolas(variables[rows], h[rows])
             floor = np.minimum(
-                floor, self._floor(np.where(is_open, 0.0, slope + bend), sum(foreseen))
+                floor, self._floor(np.where(is_open, 0.0, slope + bend), np.add(*foreseen))
             )
             is_seen = is_open[rows] & ~(linear + quadratic <= floor)
             # At a turning point, higher terms fake a slope, which fades as fast as they do.
