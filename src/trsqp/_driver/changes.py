@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from typing import cast
 
-from trsqp._arrays import Array, full, max_norm
+from trsqp._arrays import Array, full, max_norm, namespace
 from trsqp._curvature import Curvature, initial_curvature, remainder_curvature, sparse_curvature
 from trsqp._driver import escape, scaling, signs
-from trsqp._driver.gauge import Gauge
+from trsqp._driver.gauge import Gauge, is_parabolic
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.phases import (
@@ -18,7 +18,7 @@ from trsqp._driver.phases import (
     Restoring,
     SeekingLeastViolation,
 )
-from trsqp._driver.roughness import measure_noise, probe_point
+from trsqp._driver.roughness import has_kink, measure_noise, probe_point
 from trsqp._linalg.matrices import is_dense
 from trsqp._linalg.spectral import NULL_SPACE_COLUMNS
 from trsqp._models.barrier import BarrierModel
@@ -27,6 +27,7 @@ from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
 from trsqp._step.choice import suits_sparse_curvature
+from trsqp._units.shared import ORDINARY
 
 FIRST_BARRIER = 0.1  # relative to the objective's gradient
 RELAXED_BARRIER = 1e-3
@@ -36,7 +37,7 @@ RESTORED = 0.1  # the first restoration ends at this part of the violation
 FIRST_STEP = 0.3  # in each variable, so that a finer mesh costs no more iterations
 WIDE_MARGIN = 0.5
 LEAST_MARGIN = 1e-6
-PROBE_LENGTH = 1e-2  # in magnitudes
+PROBE_LENGTHS = (1e-2, 1e-3, 1e-4)  # in magnitudes
 NOISE_SAMPLES = 6
 STALL_SAMPLES = 8
 
@@ -74,8 +75,7 @@ def lower_barrier(method: Method, iterate: Iterate) -> Iterate | None:
 
 def restart(method: Method, iterate: Iterate) -> Iterate:
     """Forget what was learned on the way, and allow for noise: either may hold the steps back."""
-    noise = measure_noise(method.evaluator, iterate.model.point, STALL_SAMPLES, widenings=2)
-    iterate = iterate._replace(gauge=iterate.gauge._replace(noise=noise))
+    iterate = _with_noise(method, iterate, STALL_SAMPLES, widenings=2)
     if iterate.model.point.errors is not None:
         iterate = _differenced_anew(method, iterate, precise=True)
     fresh = _enter(method, iterate, iterate.model, iterate.phase)
@@ -108,12 +108,19 @@ def sharpen(method: Method, iterate: Iterate) -> Iterate:
 
 def measure_anew(method: Method, iterate: Iterate, precise: bool = False) -> Iterate:
     """The noise, and then any differences, whose steps depend on it."""
-    point = iterate.model.point
-    noise = measure_noise(method.evaluator, point, NOISE_SAMPLES)
-    iterate = iterate._replace(gauge=iterate.gauge._replace(noise=noise))
+    point, iterate = iterate.model.point, _with_noise(method, iterate, NOISE_SAMPLES)
     if point.errors is None:
         return iterate
     return _differenced_anew(method, iterate, precise or not point.is_rough)
+
+
+def _with_noise(method: Method, iterate: Iterate, samples: int, widenings: int = 0) -> Iterate:
+    """A kink on the way looks like noise, and would excuse steps uphill."""
+    point, old = iterate.model.point, iterate.gauge
+    gauge = old._replace(noise=measure_noise(method.evaluator, point, samples, widenings))
+    if gauge.is_noisy(point) and not old.is_noisy(point) and has_kink(method.evaluator, point):
+        gauge = old._replace(noise=old.noise._replace(fun=point.f))
+    return iterate._replace(gauge=gauge)
 
 
 def _differenced_anew(method: Method, iterate: Iterate, precise: bool) -> Iterate:
@@ -130,9 +137,13 @@ def probe(method: Method, iterate: Iterate) -> Iterate:
     point, gauge, evaluator = iterate.model.point, iterate.gauge, method.evaluator
     there = None
     if point.gradient_size or gauge.stiffness or gauge.travelled < escape.UNMOVED:
-        x = probe_point(evaluator, point, PROBE_LENGTH)
-        there = evaluator.finite_point(x, gauge.is_noisy(point), gauge.grain(point))
-    trusted = gauge.travelled < PROBE_LENGTH or signs.is_exhausted(iterate.progress)
+        is_noisy = gauge.is_noisy(point)
+        for length in PROBE_LENGTHS:  # up an exponential, the first would overstate it
+            x = probe_point(evaluator, point, length)
+            there = evaluator.finite_point(x, is_noisy, gauge.grain(point))
+            if there is None or is_noisy or is_parabolic(point, there):
+                break
+    trusted = gauge.travelled < PROBE_LENGTHS[0] or signs.is_exhausted(iterate.progress)
     return iterate._replace(gauge=gauge.probed(iterate.model.kkt, there, trusted))
 
 
@@ -141,13 +152,19 @@ def magnify(method: Method, iterate: Iterate) -> Iterate | None:
     return _revised(method, iterate, method.verdict(iterate).understatement, iterate.gauge)
 
 
+def magnify_all(method: Method, iterate: Iterate) -> Iterate:
+    return _revised(method, iterate, ORDINARY, iterate.gauge)
+
+
 def reduce(method: Method, iterate: Iterate) -> Iterate:
     """Start afresh, with smaller scales for the variables that have all but vanished."""
-    gauge = iterate.gauge._replace(stiffness=0.0, local=0 * iterate.gauge.local)
-    return _revised(method, iterate, 1 / method.verdict(iterate).overstatement, gauge)
+    excess = method.verdict(iterate).overstatement
+    local = namespace(excess).where(excess > 1, 0.0, iterate.gauge.local)
+    gauge = iterate.gauge._replace(stiffness=max_norm(local), local=local)
+    return _revised(method, iterate, 1 / excess, gauge)
 
 
-def _revised(method: Method, iterate: Iterate, factors: Array, gauge: Gauge) -> Iterate:
+def _revised(method: Method, iterate: Iterate, factors: Array | float, gauge: Gauge) -> Iterate:
     iterate = iterate._replace(gauge=gauge._replace(is_probed=False))
     iterate = rescale(method, iterate, factors * iterate.model.point.magnitudes)
     iterate = iterate.noting(revisions=iterate.journal.revisions + 1)
@@ -187,6 +204,7 @@ def _from_better(method: Method, iterate: Iterate, point: Point | None) -> Itera
     if point is None:
         return None
     gain = iterate.model.point.f - point.f
+    iterate = iterate.noting(escape_fun=iterate.model.point.f - gain / 2)
     iterate = iterate._replace(gauge=iterate.gauge.after(iterate.model.point, point))
     method = method.under(replace(method.setting, slack=None, relaxation=0.0))
     return _optimise_inside(method, iterate, point, LEAST_MARGIN, FIRST_BARRIER * gain)

@@ -43,6 +43,16 @@ class Situation:
         gauge = self.iterate.gauge
         return signs.is_stale(gauge.noise.fun, self.point.f) and gauge.is_noisy(self.point)
 
+    def may_be_on_a_tread(self) -> bool:
+        """Of a rounded objective, where every difference is exactly zero."""
+        point = self.point
+        is_flat = point.errors is not None and not point.gradient_size
+        return (
+            is_flat
+            and point.f not in (0, self.iterate.gauge.noise.fun)
+            and self.verdict.is_feasible
+        )
+
     def lacks_a_stiffness(self) -> bool:
         """The test may be failing only for want of one."""
         verdict, gauge = self.verdict, self.iterate.gauge
@@ -59,11 +69,14 @@ class Situation:
         is_over = verdict.is_exhausted or verdict.is_relaxed or signs.has_polished(progress)
         return is_over or verdict.is_polished
 
+    def _may_escape(self) -> bool:
+        return self.method.rules.may_give_way and self.point.f < self.iterate.journal.escape_fun
+
     def may_be_a_saddle(self) -> bool:
-        return self.method.rules.may_give_way and self.is_solved()
+        return self._may_escape() and self.is_solved()
 
     def may_be_a_tangency(self) -> bool:
-        return self.method.rules.may_give_way and (self.is_solved() or self.is_degenerate())
+        return self._may_escape() and (self.is_solved() or self.is_degenerate())
 
     def has_outgrown_its_units(self) -> bool:
         is_due = self.point.magnitude > self.iterate.journal.outgrown
@@ -80,6 +93,12 @@ class Situation:
         may_grow = self._may_revise_units() and self.iterate.gauge.is_probed
         return may_grow and max_norm(verdict.understatement) > 1
 
+    def is_lost_in_its_noise(self) -> bool:
+        """Over the variables' scales, the objective changes by no more than it is rounded."""
+        noise = self.iterate.gauge.noise.f
+        is_faint = noise > 0 and not self.point.gradient_size and not self.verdict.is_resolved
+        return is_faint and self._may_revise_units()
+
     def is_blurred_by_its_units(self) -> bool:
         """Noise that was measured over too large a scale would excuse too much."""
         if not (self.iterate.gauge.noise.f and self.is_solved() and self._may_revise_units()):
@@ -92,7 +111,14 @@ class Situation:
 
     def is_held_by_the_violation(self) -> bool:
         is_stuck = self.is_blocked or (self.is_stalled and not self.verdict.is_feasible)
-        return is_stuck or self._has_run_off(self.is_stalled)
+        return is_stuck or self._has_run_off(self.is_stalled) or self._is_fleeing()
+
+    def _is_fleeing(self) -> bool:
+        journal = self.iterate.journal
+        may_restore = self.method.rules.may_give_way and not journal.has_restored
+        distance = self.point.size / journal.farthest_x
+        is_fleeing = may_restore and signs.is_fleeing(self.iterate.progress, distance, self.eps)
+        return is_fleeing and self.verdict.is_plainly_infeasible
 
     def is_degenerate(self) -> bool:
         verdict = self.verdict
@@ -179,6 +205,7 @@ Response: TypeAlias = Callable[[Situation], Decision | None] | Status
 _MEASUREMENTS: tuple[tuple[Sign, Response], ...] = (
     (Situation.is_too_rough, _again(changes.sharpen)),
     (Situation.has_stale_noise, _again(changes.measure_anew)),
+    (Situation.may_be_on_a_tread, _again(changes.measure_anew)),
     (Situation.lacks_a_stiffness, _again(changes.probe)),
 )
 
@@ -192,6 +219,7 @@ TRANSITIONS: dict[type, tuple[tuple[Sign, Response], ...]] = {
         (Situation.may_be_a_saddle, _onward(changes.leave_a_saddle)),
         (Situation.is_solved, Status.SUCCESS),
         (Situation.has_unnoticed_variables, _onward(changes.magnify)),
+        (Situation.is_lost_in_its_noise, _onward(changes.magnify_all)),
         (Situation.is_unbounded, Status.UNBOUNDED),
         (Situation.is_held_by_the_violation, _onward(changes.restore)),
         (Situation.has_outgrown_its_units, _again(changes.rescale)),
@@ -240,9 +268,12 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     is_slight = tried.is_lost_in_noise or (
         not model.has_objective and signs.is_negligible(promised, before.violation, eps)
     )
+    step, change = tried.step.length / model.point.size, model.point.f - before.point.f
+    if accepted and model.kkt.violation >= before.kkt.violation:
+        is_slight = is_slight or signs.is_imperceptible(step, change, eps)
     idle, blocked = signs.idle_after(progress, is_slight, accepted, verdict.error), progress.blocked
-    if signs.has_collapsed(iterate.region.radius, model.point.size, eps):
-        idle = signs.IDLE_LIMIT
+    if not iterate.region.radius > (least := signs.least_radius(model.point.size, eps)):
+        idle, iterate = signs.IDLE_LIMIT, iterate.within(radius=least)
     if accepted:
         blocked = signs.blocked_after(progress, promised, before.violation, verdict.is_feasible)
     progress = Progress(

@@ -33,6 +33,7 @@ class Prober:
     look: Callable[[Vector], Vector]  # (f, c), with NaN where they are undefined
     x: Vector
     values: Vector
+    distance: Vector  # of each from its nearest limit
     lower: Vector
     upper: Vector
     eps: float
@@ -45,11 +46,17 @@ class Prober:
         room = np.maximum(above, below) / 4
         h = np.copysign(np.minimum(PROBE * guess, room), np.where(outwards == 0, x, outwards))
         slope, bend = self._parabolas(variables, h)
+        # A row that only asks for a variable's sign notices it at any size, and is no witness.
+        is_sign = (np.count_nonzero(slope, axis=0) == 1) & ~bend.any(axis=0)
+        is_sign &= abs(self.distance - abs(x / h) @ slope) <= 1e-3 * self.distance
+        is_sign[0] = False
         for _ in range(WIDENINGS):
+            slope[:, is_sign] = 0.0
             if not (silent := ~(slope + bend).any(axis=1) & (WIDER * abs(h) <= room)).any():
                 break
             h[silent] *= WIDER
             slope[silent], bend[silent] = self._parabolas(variables[silent], h[silent])
+        slope[:, is_sign] = 0.0
         extent = self._look_closer(variables, h, slope, bend)
         length = abs(h)[:, None]
         return Response(slope / length, bend / length / length, extent)
@@ -61,13 +68,16 @@ class Prober:
         for i in np.flatnonzero(distances):
             moved = self.x.copy()
             way = 1.0 if self.upper[i] - self.x[i] >= self.x[i] - self.lower[i] else -1.0
+            earlier = np.zeros_like(terms)
             for cuts in range(REFINEMENTS):
                 moved[i] = np.clip(self.x[i] + way * distances[i], self.lower[i], self.upper[i])
                 change = abs(self.look(moved) - self.values)
                 is_wild = (change > most[i]) & (most[i] > 0)
-                if not (is_wild | (change < least[i] * 0.25**cuts)).any():
+                # A function that has levelled off changes as much over a shorter way.
+                is_level = (change < least[i] * 0.25**cuts) & (change >= earlier / 8)
+                if not (is_wild | is_level).any():
                     break
-                distances[i] /= 4
+                distances[i], earlier = distances[i] / 4, np.where(is_wild, 0.0, change)
         return distances
 
     def _look_closer(
@@ -77,8 +87,7 @@ class Prober:
 
         This corrects the parabolas in place, and returns the extents.
         """
-        loudest = np.fmax.reduce(slope + bend, axis=0, initial=0.0)
-        floor = SIGNIFICANT * (abs(self.values) + np.where(loudest < np.inf, loudest, 0.0))
+        floor, is_mirage = self._floor(slope + bend), np.full(slope.shape, False)
         is_faint = slope + bend < floor
         is_faint &= (slope + bend > floor).any(axis=1)[:, None]
         slope[is_faint] = bend[is_faint] = 0.0
@@ -91,7 +100,13 @@ class Prober:
             h[rows] *= FINER
             foreseen = FINER * slope[rows], FINER**2 * bend[rows]
             linear, quadratic = self._parabolas(variables[rows], h[rows])
+            floor = np.minimum(
+                floor, self._floor(np.where(is_open, 0.0, slope + bend), np.add(*foreseen))
+            )
             is_seen = is_open[rows] & ~(linear + quadratic <= floor)
+            # At a turning point, higher terms fake a slope, which fades as fast as they do.
+            is_faded = linear <= 2 * FINER**2 * foreseen[0]
+            is_mirage[rows] = np.where(is_open[rows], is_faded, is_mirage[rows])
             has_levelled = is_seen & ~(linear + quadratic <= 2 * sum(foreseen))
             extent[rows] = np.where(has_levelled.any(axis=1), abs(h[rows]) / FINER, extent[rows])
             is_parabola = (foreseen[1] / 2 <= quadratic) & (quadratic <= 2 * foreseen[1])
@@ -100,8 +115,13 @@ class Prober:
             slope[rows] = np.where(is_taken, linear, foreseen[0])
             bend[rows] = np.where(is_taken, quadratic, foreseen[1])
         # What is rough at every distance says nothing.
-        slope[is_open] = bend[is_open] = 0.0
+        slope[is_open | is_mirage] = bend[is_open] = 0.0
         return np.where(is_open.any(axis=1), np.inf, extent)
+
+    def _floor(self, *changes: np.ndarray) -> Vector:
+        """For each function, the least change that is significant beside these."""
+        loudest = np.fmax.reduce(np.vstack(changes), axis=0, initial=0.0)
+        return SIGNIFICANT * (abs(self.values) + np.where(loudest < np.inf, loudest, 0.0))
 
     def _parabolas(self, variables: Vector, h: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of the linear and the quadratic term at h."""

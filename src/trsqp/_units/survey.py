@@ -21,7 +21,7 @@ STAND_IN = 256.0  # and by this one to raise it
 OWN_VALUE = 1e-2  # of the objective's value: a change that counts, even at a minimum
 
 
-Look = Look = Callable[[Vector], Vector]
+Look = Callable[[Vector], Vector]
 
 
 class Survey(NamedTuple):
@@ -48,7 +48,7 @@ def survey(
     low, high = rows()
     distance = np.minimum(abs(values[1:] - low), abs(values[1:] - high))
     distance = np.append(abs(values[0]), np.where(distance < np.inf, distance, 0.0))
-    prober = Prober(look, x, values, lower, upper, eps)
+    prober = Prober(look, x, values, distance, lower, upper, eps)
     slope, bend = np.zeros((2, x.size, values.size))
     extent = width.copy()
     for _ in range(2):
@@ -62,7 +62,7 @@ def survey(
         guess[movable] = reach[movable]
     # In a problem that is written in natural units, those say more than one start does.
     is_natural = is_ordinary(scale) & (abs(x) <= ORDINARY)
-    if 2 * np.count_nonzero(is_natural) >= x.size:
+    if 2 * np.count_nonzero(is_natural) > x.size:
         is_natural |= (size > 0) & (scale < 1) & is_ordinary(OVERRULED * reach)
         scale = np.where(is_natural, 1.0, scale)
     return Survey(np.maximum(scale, eps**0.6 * abs(x)), bend[:, 0])
