@@ -5,8 +5,8 @@ every enclosing `vmap` into one axis, gives each device its share, and only then
 is lowered, traces the function.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -42,7 +42,17 @@ def in_batches(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest
 def _evaluate(*leaves: Any, run: Callable, outputs: tuple, is_batched: tuple, size: int) -> Any:
     if not size:
         return [jnp.zeros((0, *a.shape), a.dtype) for a in outputs]
-    return run(size, is_batched, leaves)
+    if not any(is_batched):
+        return run(size, is_batched, leaves)
+
+    def share(*leaves: jax.Array) -> list[jax.Array]:
+        return run(len(leaves[is_batched.index(True)]), is_batched, leaves)
+
+    # An automatic axis does not show what is spread over it, so the batch is spread over them all.
+    mesh = _sharding(leaves, is_batched).mesh
+    spare = -size % math.prod(mesh.shape[name] for name in mesh.auto_axes)
+    padded = [_padded(a, spare) if has else a for a, has in zip(leaves, is_batched, strict=True)]
+    return [a[:size] for a in _on_each_device(share, padded, is_batched, mesh.auto_axes)]
 
 
 def _types(*leaves: Any, outputs: tuple, size: int, **_: Any) -> list[Any]:
@@ -79,35 +89,35 @@ def _batched(
         results = _primitive.bind(*flat, is_batched=both, size=count * size, **rest)
         return [a.reshape(count, size, *a.shape[1:]) for a in results]
 
-    results = _on_each_device(merged, leaves, is_new)
+    explicit = _sharding(leaves, is_new).spec[0] if len(leaves[is_new.index(True)]) else None
+    results = _on_each_device(merged, leaves, is_new, explicit)
     return results, [0] * len(results)
 
 
-def _on_each_device(function: Callable, leaves: list[Any], is_batched: list[bool]) -> list[Any]:
-    """Each device runs its own loop over its own members, and talks to no other."""
+def _sharding(leaves: Sequence[Any], is_batched: Sequence[bool]) -> NamedSharding:
     batched = [a for a, has in zip(leaves, is_batched, strict=True) if has]
-    sharding = max((jax.typeof(a).sharding for a in batched), key=lambda s: s.mesh.size)
-    mesh, count = sharding.mesh, len(batched[0])
-    # An automatic axis does not show what is spread over it, so the batch is spread over them all.
-    names = sharding.spec[0] if mesh.explicit_axes else mesh.auto_axes
-    if not (names and count):
+    shardings = (jax.typeof(a).sharding for a in batched)
+    return max(shardings, key=lambda sharding: (bool(sharding.spec[0]), sharding.mesh.size))
+
+
+def _on_each_device(
+    function: Callable, leaves: Sequence[Any], is_batched: Sequence[bool], axes: Any
+) -> list[Any]:
+    """Each device along these mesh axes loops over its own members, and talks to no other."""
+    if not axes:
         return function(*leaves)
-    spare = 0 if mesh.explicit_axes else -count % mesh.size
-    if spare:
-        padded = partial(_padded, spare)
-        leaves = [padded(a) if has else a for a, has in zip(leaves, is_batched, strict=True)]
-    spread = PartitionSpec(names)
-    results = jax.shard_map(
+    return jax.shard_map(
         function,
-        mesh=mesh,
-        in_specs=tuple(spread if has else PartitionSpec() for has in is_batched),
-        out_specs=spread,
+        mesh=_sharding(leaves, is_batched).mesh,
+        in_specs=tuple(PartitionSpec(axes) if has else PartitionSpec() for has in is_batched),
+        out_specs=PartitionSpec(axes),
         check_vma=False,
     )(*leaves)
-    return [a[:count] for a in results] if spare else results
 
 
-def _padded(spare: int, array: jax.Array) -> jax.Array:
+def _padded(array: jax.Array, spare: int) -> jax.Array:
+    if not spare:
+        return array
     return jnp.concatenate([array, jnp.broadcast_to(array[:1], (spare, *array.shape[1:]))])
 
 

@@ -52,3 +52,17 @@ def _mesh(array: Any) -> Mesh | None:
 
 def _automatic(mesh: Any) -> Any:
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def varying(nest: Any, like: Any) -> Any:
+    """Within `shard_map`, typed as differing between the devices wherever a leaf of `like` does."""
+
+    def axes(leaf: Any) -> frozenset:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(wanted - axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    wanted = frozenset().union(*map(axes, jax.tree.leaves(like)))
+    return jax.tree.map(cast, nest)

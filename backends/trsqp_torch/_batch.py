@@ -84,7 +84,7 @@ class _Batch:
         self._bounds = statement.member_bounds(variables.layout, convert, given.size)
 
         # One member stands for all while the functions are inspected.
-        self.example = example = self._problem(self._soundest(), unchecked=True)
+        self.example = example = self._problem(self._soundest())
         self.shape = sum(layout.size for layout in example.rows), variables.layout.size
         self._limits = Limits(self._bounds, statement.row_limits(example.rows, convert))
         tensors = [*given.data, *(self._bounds or ())]
@@ -128,8 +128,7 @@ class _Batch:
         """What the main solver makes of one member, and the solver of its `KKTSystem`."""
         like = self._starts
         sensitivity: Map = torch.zeros_like
-        bounds = self._bounds and (self._bounds[0][i], self._bounds[1][i])
-        status = self._limits._replace(bounds=bounds).fault(like[i])
+        status = self._limits._replace(bounds=self._bounds_of(i)).fault(like[i])
         fields = blank = blank_fields(self.shape, float, status or trsqp.Status.NON_FINITE)
         if status is None:
             problem = self._problem(i)
@@ -141,18 +140,17 @@ class _Batch:
         }
         return {k: as_tensor(v, dtypes[k], like.device) for k, v in fields.items()}, sensitivity
 
-    def _problem(self, i: int, unchecked: bool = False) -> RecordedProblem:
+    def _problem(self, i: int) -> RecordedProblem:
+        """Bounds that leave no room are left out, so that any member can be inspected."""
         given, statement = self._arguments, copy.copy(self._statement)
         statement.args = given.args([tensor[i].detach() for tensor in given.data])
-        if self._bounds is not None:
-            sides = [side[i].detach() for side in self._bounds]
-            is_void = unchecked and not (sides[0] <= sides[1]).all()
-            statement.bounds = (
-                None
-                if is_void
-                else (self._layout.unflatten(sides[0]), self._layout.unflatten(sides[1]))
-            )
+        statement.bounds = None
+        if (bounds := self._bounds_of(i)) and not Limits(bounds, None).fault(self._starts[i, :0]):
+            statement.bounds = self._layout.unflatten(bounds[0]), self._layout.unflatten(bounds[1])
         return RecordedProblem(statement, given.x0([tensor[i] for tensor in given.starts]), None)
+
+    def _bounds_of(self, i: int) -> tuple[Tensor, Tensor] | None:
+        return self._bounds and (self._bounds[0][i].detach(), self._bounds[1][i].detach())
 
     def _soundest(self) -> int:
         """The first member with the fewest faults in its numbers."""

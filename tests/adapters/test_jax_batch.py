@@ -70,3 +70,13 @@ def test_so_does_a_function_that_vmap_cannot_take():
     exp.defjvp(lambda x, change: (exp(*x), exp(*x) * change[0]))
     solve = jax.jit(lambda p: trsqp_jax.minimize(lambda x: (exp(x) - p * x).sum(), np.ones(2)).x)
     assert_allclose(solve(np.array([3.0, 2.0])), np.log([3, 2]), atol=1e-7)
+
+
+def test_a_gradient_within_shard_map():
+    targets = spread(
+        np.tile(TARGETS, (12, 1)), AxisType.Auto
+    )  # each device has more than its lanes
+    slopes = jax.vmap(jax.grad(lambda target: nearest(target, None) @ target))
+    specs = dict.fromkeys(("in_specs", "out_specs"), PartitionSpec("members"))
+    found = jax.jit(jax.shard_map(slopes, mesh=targets.sharding.mesh, **specs))(targets)
+    assert_allclose(found, np.tile(NEAREST, (12, 1)), atol=1e-7)
