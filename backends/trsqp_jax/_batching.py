@@ -56,14 +56,8 @@ def _evaluate(*leaves: Any, run: Callable, outputs: tuple, is_batched: tuple, si
 
 
 def _types(*leaves: Any, outputs: tuple, size: int, **_: Any) -> list[Any]:
-    """Within `shard_map`, the results vary over the devices as any operand does."""
-    like = max(leaves, key=lambda a: (len(a.manual_axis_type.varying), a.sharding.mesh.size))
-    varying = frozenset().union(*(a.manual_axis_type.varying for a in leaves))
-    common = {
-        "weak_type": False,
-        "sharding": NamedSharding(like.sharding.mesh, PartitionSpec()),
-        "manual_axis_type": like.manual_axis_type.update(varying=varying),
-    }
+    like = max(leaves, key=lambda a: a.sharding.mesh.size)
+    common = {"weak_type": False, "sharding": NamedSharding(like.sharding.mesh, PartitionSpec())}
     return [like.update(shape=(size, *a.shape), dtype=a.dtype, **common) for a in outputs]
 
 

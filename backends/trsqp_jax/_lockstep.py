@@ -13,7 +13,6 @@ from trsqp_jax._host import aligned, on_host
 from trsqp_jax._members import Members
 from trsqp_jax._problem import Operands
 from trsqp_jax._reductions import with_whole_reductions
-from trsqp_jax._sharding import varying
 from trsqp_jax._task import Task
 
 
@@ -25,14 +24,9 @@ def solve(task: Task, lockstep: Lockstep, operands: Operands) -> Fields:
         fields = with_whole_reductions(lambda: lockstep.solve(members, starts, operands.limits))
         if lockstep.is_alone:
             return fields
-        is_left, fields = lockstep.is_left(fields), varying(fields, operands)
-        shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in fields.items()}
-
-        def finish() -> Fields:
-            finished = on_host(partial(_finish, task, axes), shapes, is_left, operands, fields)
-            return varying(finished, operands)
-
-        return jax.lax.cond(is_left.any(), finish, lambda: fields)
+        is_left, shapes = lockstep.is_left(fields), jax.eval_shape(lambda: fields)
+        finish = partial(on_host, partial(_finish, task, axes), shapes, is_left, operands)
+        return jax.lax.cond(is_left.any(), finish, lambda fields: fields, fields)
 
     return in_batches(batch, task.shapes, operands)
 

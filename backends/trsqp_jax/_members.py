@@ -13,7 +13,6 @@ from trsqp.adapter import Nest
 from trsqp_jax._functions import Functions
 from trsqp_jax._kernels import dense_derivatives, dense_hessian, values
 from trsqp_jax._layout import ravel
-from trsqp_jax._sharding import varying
 from trsqp_jax._tracing import Data
 
 CPU_LANES = 32
@@ -51,7 +50,6 @@ class Members:
     def repeat(self, step: Callable, fixed: Nest, carried: Any) -> Any:
         """A fixed number of lanes take each step. A member that is done gives its lane away."""
         size, width = len(carried.goes_on), self._width
-        carried = varying(carried, (self.data, fixed, carried))
         if size <= width:
             return jax.lax.while_loop(
                 lambda last: last.goes_on.any(),
@@ -80,7 +78,7 @@ class Members:
             turns = jnp.cumsum(is_free, dtype=lanes.dtype)
             return jnp.where(is_free, waiting + turns - 1, lanes), waiting + turns[-1], table
 
-        first = varying((jnp.arange(width, dtype=jnp.int32), jnp.int32(width), table), table)
+        first = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), table
         return state_of(jax.lax.while_loop(lambda loop: (loop[0] < size).any(), advance, first)[2])
 
     @property

@@ -17,6 +17,8 @@ from trsqp_jax._layout import is_traced
 def automatic(array: Any) -> Any:
     """The same array on the same devices."""
     if is_traced(array):
+        if jax.typeof(array).manual_axis_type.varying:
+            raise TypeError("within jax.shard_map, a solve needs check_vma=False")
         if any(jax.typeof(array).sharding.spec):
             raise TypeError(
                 "under jit, grad or vmap, a solve cannot take arrays sharded over explicit mesh "
@@ -52,17 +54,3 @@ def _mesh(array: Any) -> Mesh | None:
 
 def _automatic(mesh: Any) -> Any:
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-
-
-def varying(nest: Any, like: Any) -> Any:
-    """Within `shard_map`, typed as differing between the devices wherever a leaf of `like` does."""
-
-    def axes(leaf: Any) -> frozenset:
-        return jax.typeof(leaf).manual_axis_type.varying
-
-    def cast(leaf: Any) -> Any:
-        missing = tuple(wanted - axes(leaf))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    wanted = frozenset().union(*map(axes, jax.tree.leaves(like)))
-    return jax.tree.map(cast, nest)

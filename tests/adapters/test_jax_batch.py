@@ -1,6 +1,7 @@
 """Lockstep under JAX's transformations, and that with `lockstep=True` all stays on the devices."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -72,11 +73,10 @@ def test_so_does_a_function_that_vmap_cannot_take():
     assert_allclose(solve(np.array([3.0, 2.0])), np.log([3, 2]), atol=1e-7)
 
 
-def test_a_gradient_within_shard_map():
-    targets = spread(
-        np.tile(TARGETS, (12, 1)), AxisType.Auto
-    )  # each device has more than its lanes
-    slopes = jax.vmap(jax.grad(lambda target: nearest(target, None) @ target))
+def test_within_shard_map():
+    targets = spread(TARGETS, AxisType.Auto)
     specs = dict.fromkeys(("in_specs", "out_specs"), PartitionSpec("members"))
-    found = jax.jit(jax.shard_map(slopes, mesh=targets.sharding.mesh, **specs))(targets)
-    assert_allclose(found, np.tile(NEAREST, (12, 1)), atol=1e-7)
+    solve = partial(jax.shard_map, jax.vmap(nearest), mesh=targets.sharding.mesh, **specs)
+    assert_allclose(jax.jit(solve(check_vma=False))(targets), NEAREST, atol=1e-7)
+    with pytest.raises(TypeError, match="check_vma=False"):
+        jax.jit(solve())(targets)
