@@ -17,6 +17,8 @@ from trsqp_jax._layout import is_traced
 def automatic(array: Any) -> Any:
     """The same array on the same devices."""
     if is_traced(array):
+        if jax.typeof(array).manual_axis_type.varying:
+            raise TypeError("within jax.shard_map, a solve needs check_vma=False")
         if any(jax.typeof(array).sharding.spec):
             raise TypeError(
                 "under jit, grad or vmap, a solve cannot take arrays sharded over explicit mesh "

@@ -1,6 +1,7 @@
 """Lockstep under JAX's transformations, and that with `lockstep=True` all stays on the devices."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -70,3 +71,12 @@ def test_so_does_a_function_that_vmap_cannot_take():
     exp.defjvp(lambda x, change: (exp(*x), exp(*x) * change[0]))
     solve = jax.jit(lambda p: trsqp_jax.minimize(lambda x: (exp(x) - p * x).sum(), np.ones(2)).x)
     assert_allclose(solve(np.array([3.0, 2.0])), np.log([3, 2]), atol=1e-7)
+
+
+def test_within_shard_map():
+    targets = spread(TARGETS, AxisType.Auto)
+    specs = dict.fromkeys(("in_specs", "out_specs"), PartitionSpec("members"))
+    solve = partial(jax.shard_map, jax.vmap(nearest), mesh=targets.sharding.mesh, **specs)
+    assert_allclose(jax.jit(solve(check_vma=False))(targets), NEAREST, atol=1e-7)
+    with pytest.raises(TypeError, match="check_vma=False"):
+        jax.jit(solve())(targets)
