@@ -78,7 +78,7 @@ class Members:
             turns = jnp.cumsum(is_free, dtype=lanes.dtype)
             return jnp.where(is_free, waiting + turns - 1, lanes), waiting + turns[-1], table
 
-        first = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), table
+        first: tuple[jax.Array, ...] = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), table
         return state_of(jax.lax.while_loop(lambda loop: (loop[0] < size).any(), advance, first)[2])
 
     @property

@@ -9,7 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from array_api_compat import array_namespace, device, is_torch_array
 
-Array: TypeAlias = Any  # a NumPy, JAX or PyTorch array, or any other that follows the standard
+# An array of any library that follows the standard. That ships no type, so NumPy's stands in for
+# the type checker, and tests on array-api-strict catch what only NumPy has.
+Array: TypeAlias = np.ndarray
+Given: TypeAlias = Any  # in public signatures: an array of the caller's own type
 
 PIECE = 8192  # OpenBLAS takes a dot product of up to 10,000 entries on one thread
 
@@ -69,7 +72,7 @@ def _single_device(array: Array) -> Any:
     return place.update(spec=()) if place.is_fully_replicated and hasattr(place, "spec") else None
 
 
-def to_host(array: Array) -> np.ndarray:
+def to_host(array: Given) -> np.ndarray:
     if is_torch_array(array):
         return array.detach().cpu().numpy()
     return np.asarray(array)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array, max_norm, to_host
+from trsqp._arrays import Given, max_norm, to_host
 from trsqp._driver import course, signs
 from trsqp._driver.guess import Guess
 from trsqp._driver.iterate import Iterate
@@ -40,7 +40,7 @@ GAIN = 0.8  # unless one takes the error below this part of the best
 
 def solve(
     problem: Problem,
-    x0: Array,
+    x0: Given,
     *,
     options: Options = DEFAULTS,
     callback: Callback | None = None,
@@ -74,7 +74,7 @@ class Solver:
             raise TypeError(f"options is {options!r}; pass trsqp.Options(name=value, ...)")
         self._problem, self._options = problem, options
 
-    def init(self, x0: Array, *, warm_start: Any = None) -> State:
+    def init(self, x0: Given, *, warm_start: Any = None) -> State:
         """The state at `x0`, moved inside the bounds."""
         started, x = time.perf_counter(), as_start(x0)
         evaluator = Evaluator.of(self._problem, x)
@@ -184,7 +184,7 @@ class Solver:
         with np.errstate(all="ignore"):
             return result_of(state, state.status or Status.CALLBACK, tolerances)
 
-    def load(self, path: str | os.PathLike[str], *, like: Array = None) -> State:
+    def load(self, path: str | os.PathLike[str], *, like: Given = None) -> State:
         """The state that `State.save` wrote. Arrays are NumPy's, or of the same kind as `like`."""
         with np.errstate(all="ignore"):
             status, iterate, history, counts = checkpoint.load(

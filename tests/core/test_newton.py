@@ -214,7 +214,7 @@ def test_wrong_curvature_does_not_lead_to_a_maximum(libraries):
 
 
 def test_a_fine_mesh_of_second_differences():
-    """Track a sine with y'' = −u. The condition number of J is 1e9, and that of J Jᵀ beyond reach."""
+    """Track a sine with y'' = −u. J's condition number is 1e9, and J Jᵀ's is beyond reach."""
     k = 50_000
     h, wave = 1 / (k + 1), np.sin(np.pi * np.arange(1, k + 1) / (k + 1))
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(k, k))

@@ -44,8 +44,14 @@ class LimitedCurvature:
             return scaled_bfgs(self.pairs, self.scale)
         if self.update != "bfgs" or not isinstance(self.pairs, np.ndarray):
             return Operator((n, n), self._times)
-        parts = {"rows": self.pairs, "middle": self._middle, "products": self.products}
-        return LowRank((n, n), self._times, scale=self.scale, **parts)
+        return LowRank(
+            (n, n),
+            self._times,
+            scale=self.scale,
+            rows=self.pairs,
+            middle=self._middle,
+            products=self.products,
+        )
 
     def _times(self, v: Array) -> Array:
         if not self.products.size:

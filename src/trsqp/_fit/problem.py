@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from trsqp._arrays import Array, dot, full, namespace
+from trsqp._arrays import Given, dot, full, namespace
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
 
-Function = Callable[[Array], Any]
+Function = Callable[[Given], Any]
 
 
 class LeastSquares:
@@ -31,7 +31,7 @@ class LeastSquares:
         *,
         constraints: Function | None = None,
         jacobian: Function | None = None,
-        constraint_hessian: Callable[[Array, Array], Any] | None = None,
+        constraint_hessian: Callable[[Given, Given], Any] | None = None,
         bounds: tuple[Any, Any] | None = None,
         constraint_bounds: tuple[Any, Any] | None = None,
     ) -> None:
@@ -45,17 +45,17 @@ class LeastSquares:
                 raise TypeError(f"{name} is {value!r}; it must be a function of x")
         self.bounds, self.constraint_bounds = bounds, constraint_bounds
         self._constraint_hessian = constraint_hessian
-        self._latest: dict[str, tuple[Array, Any]] = {}
+        self._latest: dict[str, tuple[Given, Any]] = {}
 
-    def objective(self, x: Array) -> float:
+    def objective(self, x: Given) -> float:
         self._latest = {}  # a new trial, or a new solve on data that have since changed
         r = self._values(x)
         return dot(r, r) / 2
 
-    def gradient(self, x: Array) -> Array:
+    def gradient(self, x: Given) -> Given:
         return self._slopes(x).T @ self._values(x)
 
-    def hessian(self, x: Array, multipliers: Array) -> Any:
+    def hessian(self, x: Given, multipliers: Given) -> Any:
         slopes, n = self._slopes(x), x.shape[0]
         if isinstance(slopes, Operator):
             gram = Operator((n, n), lambda v: slopes.T @ (slopes @ v))
@@ -68,17 +68,17 @@ class LeastSquares:
             return Operator((n, n), lambda v: gram @ v + bend @ v)
         return gram + bend
 
-    def _values(self, x: Array) -> Array:
+    def _values(self, x: Given) -> Given:
         return self._kept("r", x, lambda: as_vector("residuals", self.residuals(x), None, x))
 
-    def _slopes(self, x: Array) -> Any:
+    def _slopes(self, x: Given) -> Any:
         def evaluate() -> Any:
             shape = (self._values(x).shape[0], x.shape[0])
             return as_matrix("residual_jacobian", self.residual_jacobian(x), shape, x)
 
         return self._kept("R", x, evaluate)
 
-    def _kept(self, name: str, x: Array, evaluate: Callable[[], Any]) -> Any:
+    def _kept(self, name: str, x: Given, evaluate: Callable[[], Any]) -> Any:
         """The objective, the gradient and the Hessian at one point share r and R."""
         xp, (where, value) = namespace(x), self._latest.get(name, (None, None))
         if type(where) is not type(x) or where.shape != x.shape or not xp.all(where == x):

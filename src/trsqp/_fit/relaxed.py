@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array, epsilon, to_host
+from trsqp._arrays import Array, Given, epsilon, to_host
 from trsqp._fit.functions import Functions, Point
 from trsqp._fit.linearisation import Linearisation, column_squares
 from trsqp._fit.problem import LeastSquares
@@ -30,7 +30,7 @@ NO_SAY = 1e-8  # of the sum: data with a smaller share are not what keeps the vi
 
 def fit(
     problem: LeastSquares,
-    x0: Array,
+    x0: Given,
     *,
     tolerance: float = 1e-6,
     max_iterations: int = 1000,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 from trsqp._status import Status
 
 MESSAGES = {
@@ -27,7 +27,7 @@ class Fit:
         nit: Evaluations of the Jacobians.
     """
 
-    x: Array
+    x: Given
     status: Status | None
     misfit: float
     violation: float

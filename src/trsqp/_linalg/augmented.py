@@ -20,7 +20,9 @@ class _System:
         self._system = SaddlePoint(None, matrix.astype(float, copy=False), 1.0, eliminate)
         self._inverses: dict[tuple[float, bool], Inverse | None] = {}
 
-    def solve(self, top: Array, bottom: Array, damping: float) -> tuple[Array, Array, bool]:
+    def solve(
+        self, top: Array | float, bottom: Array | float, damping: float
+    ) -> tuple[Array, Array, bool]:
         """Either side may be a plain zero. With whether the solution is accurate."""
         m, n = self._system.matrix.shape
         b, found = np.empty(n + m), None

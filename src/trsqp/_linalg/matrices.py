@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -108,7 +108,7 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> 
         return with_data(matrix, data)
 
     if rows is None:
-        rows = full(matrix.shape[0], 1.0, columns)
+        rows = full(matrix.shape[0], 1.0, cast(Array, columns))
     right, transpose = 1.0 if columns is None else columns, matrix.T
     preconditioner = None
     if (inverse := matrix.preconditioner) is not None:
@@ -179,7 +179,9 @@ def stack_rows(blocks: Sequence[Matrix]) -> Matrix:
         return Operator(
             (int(ends[-1]), blocks[0].shape[1]),
             lambda v: np.concatenate([block @ v for block in blocks]),
-            lambda w: sum(b.T @ part for b, part in zip(blocks, np.split(w, ends), strict=False)),
+            lambda w: reduce(
+                add, (b.T @ v for b, v in zip(blocks, np.split(w, ends), strict=False))
+            ),
         )
     if any(map(is_sparse, blocks)):
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")

@@ -46,10 +46,10 @@ class NormalEquations:
         """The diagonal entry beside which a shift counts as tiny."""
         return self._scale
 
-    def _spread(self, shift: float) -> Array:
+    def _spread(self, shift: float) -> Array | float:
         return shift
 
-    def _cholesky(self, shift: Array, least_pivot: float) -> Solve | None:
+    def _cholesky(self, shift: Array | float, least_pivot: float) -> Solve | None:
         """None unless each pivot is above `least_pivot` times its diagonal entry."""
         shifted = self._gram
         if np.any(shift):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 
 
 @dataclass(frozen=True)
@@ -19,16 +19,16 @@ class Operator:
     """
 
     shape: tuple[int, int]
-    matvec: Callable[[Array], Array]
-    rmatvec: Callable[[Array], Array] | None = None
+    matvec: Callable[[Given], Given]
+    rmatvec: Callable[[Given], Given] | None = None
     _: KW_ONLY
-    preconditioner: Callable[[Array], Array] | None = None
+    preconditioner: Callable[[Given], Given] | None = None
 
     def __post_init__(self) -> None:
         if self.rmatvec is None and self.shape[0] != self.shape[1]:
             raise ValueError(f"an Operator of shape {self.shape} is not symmetric: give rmatvec")
 
-    def __matmul__(self, v: Array) -> Array:
+    def __matmul__(self, v: Given) -> Given:
         return self.matvec(v)
 
     @property

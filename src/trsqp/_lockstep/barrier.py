@@ -41,7 +41,10 @@ class Linearisation:
 
         # The duals are steadier than μ / gap, which jumps whenever μ falls.
         self._gradient = xp.concat([gradient, xp.zeros_like(point.c)], axis=1)
-        self._stationarity, self._multipliers = self._gradient_with(state.duals), 0.0
+        self._stationarity, self._multipliers = (
+            self._gradient_with(state.duals),
+            xp.zeros_like(point.c),
+        )
         for _ in range(2):  # the normal equations lose digits, which a second pass recovers
             change = self.rows.multipliers(members, self._stationarity)
             self._multipliers = self._multipliers + change

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 
 Carried = TypeVar("Carried")
 
@@ -11,19 +11,19 @@ Carried = TypeVar("Carried")
 class Members(Protocol):
     """Problems of one shape. No entry of a result may depend on another member."""
 
-    def values(self, x: Array) -> tuple[Array, Array]:
+    def values(self, x: Given) -> tuple[Given, Given]:
         """The objective and the constraints."""
 
-    def derivatives(self, x: Array) -> tuple[Array, Array]:
+    def derivatives(self, x: Given) -> tuple[Given, Given]:
         """The gradient and the dense Jacobian."""
 
-    def hessian(self, x: Array, multipliers: Array) -> Array:
+    def hessian(self, x: Given, multipliers: Given) -> Given:
         """Of the Lagrangian."""
 
-    def cholesky(self, matrix: Array, more: Array) -> tuple[Array, Array]:
+    def cholesky(self, matrix: Given, more: Given) -> tuple[Given, Given]:
         """A factor of matrix + diag(more), and whether that is positive definite. Never raises."""
 
-    def solve(self, factor: Array, vector: Array) -> Array:
+    def solve(self, factor: Given, vector: Given) -> Given:
         """The inverse of the factorised matrix, times the vector."""
 
     def repeat(

@@ -15,7 +15,7 @@ NO_BOUND = 1e15  # people write 1e20 for "none"
 
 class _Fit(NamedTuple):
     goes_on: Array
-    count: Array
+    passes: Array
     scale: Array
     weights: tuple[Array, ...]  # of the witnesses
 
@@ -83,7 +83,7 @@ def _refit(members: Members, fixed: tuple[tuple, tuple], last: _Fit) -> _Fit:
         height - size,
     )
     weights = tuple(k / (1 + (m / SCATTER) ** 2) for k, m in zip(known, misfits, strict=True))
-    return _Fit(last.count + 1 < FITS, last.count + 1, scale, weights)
+    return _Fit(last.passes + 1 < FITS, last.passes + 1, scale, weights)
 
 
 def _logarithm(values: Array) -> tuple[Array, Array]:

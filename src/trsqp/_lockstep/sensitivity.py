@@ -36,13 +36,13 @@ class _Change(NamedTuple):
 
 class _Refinement(NamedTuple):
     goes_on: Array
-    count: Array
+    passes: Array
     step: Array
     multipliers: Array
     error: Array  # relative
 
 
-def off_bounds(x: Array, lower: Array, upper: Array, scale: Array) -> Array:
+def off_bounds(x: Array, lower: Array, upper: Array, scale: Array | float) -> Array:
     """A few last places inside, since on a bound a power of x may have no second derivative."""
     nudge = rules.smaller(4 * epsilon(x) * rules.larger(abs(x), scale), (upper - lower) / 2)
     return clip(x, lower + nudge, upper - nudge)
@@ -117,5 +117,5 @@ def _refine(
     xp, miss = namespace(p), norm(offset + rows.times(p))
     reach = norm(offset) + norm(p) + pull / curvature.size
     error = xp.maximum(quotient(norm(imbalance(p, y)), pull), quotient(miss, reach))
-    goes_on = (error > 100 * epsilon(p)) & (last.count + 1 < REFINEMENTS)
-    return _Refinement(goes_on, last.count + 1, p, y, error)
+    goes_on = (error > 100 * epsilon(p)) & (last.passes + 1 < REFINEMENTS)
+    return _Refinement(goes_on, last.passes + 1, p, y, error)

@@ -23,7 +23,7 @@ NEAR = 1e-3  # of a scale: a start this near a bound counts as on it
 
 class _Look(NamedTuple):
     goes_on: Array
-    count: Array
+    passes: Array
     x: Array  # where the next look is taken, or else the last was
     f: Array
     c: Array
@@ -75,7 +75,7 @@ def start(members: Members, options: Options, interior: Interior, x0: Array) -> 
         ),
         gauge,
         Controls(radius, zero + NORMAL_SHARE, zero, barrier, zero),
-        Counts(none, look.count, look.count, none, none, none),
+        Counts(none, look.passes, look.passes, none, none, none),
     )
 
 
@@ -95,7 +95,7 @@ def _look(options: Options, members: Members, fixed: tuple[Interior, Array], loo
     else:
         scales = xp.zeros_like(x) + xp.asarray(options.x_scale, **placement(x))
     is_near = bounds.inside(x, NEAR * scales, NEAR) != x
-    goes_on = (look.count == 0) & xp.any(is_near, axis=1)
+    goes_on = (look.passes == 0) & xp.any(is_near, axis=1)
     x = xp.where(is_near & goes_on[:, None], bounds.inside(x, MARGIN * scales), x)
     lengths = norm(jacobian * scales[:, None, :])
-    return _Look(goes_on, look.count + 1, x, f, c, gradient, curvatures, lengths, scales)
+    return _Look(goes_on, look.passes + 1, x, f, c, gradient, curvatures, lengths, scales)

@@ -75,7 +75,7 @@ def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius
     is_bent = bend < 0
     direction = select(is_bent, select(dot(bent, slope) > 0, -bent, bent), direction)
 
-    def line_minimum(direction: Array, reach: Array) -> tuple[Array, Array]:
+    def line_minimum(direction: Array, reach: Array) -> Array:
         bend, fall = dot(direction, curvature.times(direction)), -dot(slope, direction)
         most = quotient(reach, norm(direction))
         return choose(bend > 0, smaller(fall / bend, most), most)[:, None] * direction
@@ -92,7 +92,7 @@ class _Search(NamedTuple):
     goes_on: Array
     direction: Array
     bend: Array  # the curvature along it
-    count: Array
+    passes: Array
 
 
 def _towards_least_curvature(
@@ -102,7 +102,7 @@ def _towards_least_curvature(
     rows, curvature, newton = fixed
     direction = newton.solve(members, rows, rows.project(members, search.direction))
     direction = direction / norm(direction)[:, None]
-    bend, count = dot(direction, curvature.times(direction)), search.count + 1
+    bend, count = dot(direction, curvature.times(direction)), search.passes + 1
     return _Search((bend >= 0) & (count < INVERSE_ITERATIONS), direction, bend, count)
 
 

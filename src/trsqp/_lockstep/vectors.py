@@ -1,7 +1,7 @@
 """Vectors and matrices of each member, along the last axes."""
 
 import math
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from trsqp._arrays import Array, namespace
 
@@ -62,5 +62,4 @@ def select(mask: Array, yes: Tree, no: Tree) -> Tree:
     if isinstance(yes, tuple) and isinstance(no, tuple):
         parts = [select(mask, a, b) for a, b in zip(yes, no, strict=True)]
         return getattr(yes, "_make", tuple)(parts)  # type: ignore[return-value]
-    array: Array = yes
-    return namespace(mask).where(mask[(..., *[None] * (array.ndim - 1))], yes, no)
+    return namespace(mask).where(mask[(..., *[None] * (cast(Array, yes).ndim - 1))], yes, no)

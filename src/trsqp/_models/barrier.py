@@ -5,7 +5,7 @@ It follows Byrd, Hribar and Nocedal (1999), but bounds need no slacks: x itself 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 from trsqp._arrays import Array, clip, convert, full, largest, max_norm, namespace, placed
 from trsqp._cached import cached_property
@@ -211,7 +211,7 @@ class BarrierModel(Model):
 
     def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
         """The duals take a Newton step on dual · gap = μ. `aim` tells how hard limits must push."""
-        xp, slacks = namespace(aim), trial.slacks
+        xp, slacks = namespace(aim), cast(Array, trial.slacks)
         change = self.scales * aim
         newton = (self.barrier - self.duals * xp.stack([change, -change])) / self.gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))
@@ -219,7 +219,13 @@ class BarrierModel(Model):
         return self.with_duals(point, weights, slacks, duals, unit, None)
 
     def with_duals(
-        self, point: Point, weights: Array, slacks: Array, duals: Array, unit: float, y: Array
+        self,
+        point: Point,
+        weights: Array,
+        slacks: Array,
+        duals: Array,
+        unit: float,
+        y: Array | None,
     ) -> Self:
         w = namespace(duals).concat([point.x, slacks])
         gaps = self.interior.gaps(w)

@@ -21,7 +21,7 @@ class Trial(NamedTuple):
     values: Values
     objective: float
     residual: Array
-    slacks: Array = None
+    slacks: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Setting:
     bounds: Limits
     stated_rows: Limits
     factorise: Factoriser
-    slack: Array = None  # by which each row is widened
+    slack: Array | None = None  # by which each row is widened
     relaxation: float = 0.0  # the same, as a part of its tolerance
 
     @classmethod
@@ -42,7 +42,7 @@ class Setting:
 
     @cached_property
     def rows(self) -> Limits:
-        return self.stated_rows.widened(self.slack) if self.relaxation else self.stated_rows
+        return self.stated_rows if self.slack is None else self.stated_rows.widened(self.slack)
 
     @property
     def has_inequalities(self) -> bool:
@@ -57,7 +57,7 @@ class Model:
     point: Point
     weights: Array
     barrier: float = field(default=0.0, kw_only=True)  # μ
-    estimate: Array = field(default=None, kw_only=True)  # of y, where Newton steps carry one
+    estimate: Array | None = field(default=None, kw_only=True)  # of y, where Newton steps carry one
 
     has_objective: ClassVar = True
     is_defined: ClassVar = True

@@ -71,6 +71,7 @@ def as_vector(name: str, value: Any, size: int | None, like: Array) -> Array:
 
 def as_matrix(name: str, value: Any, shape: tuple[int, int], like: Array) -> Matrix:
     """A dense copy, a CSR copy or an `Operator`."""
+    matrix: Matrix
     if isinstance(value, Operator | LinearOperator):
         matrix = _as_operator(name, value, like)
     elif sparse.issparse(value):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trsqp._arrays import Array, convert, epsilon, noise, to_host
+from trsqp._arrays import Array, Given, convert, epsilon, noise, to_host
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_start
@@ -46,7 +46,7 @@ class DerivativeCheck:
 
 
 @np.errstate(all="ignore")
-def check_derivatives(problem: Problem, x: Array) -> DerivativeCheck:
+def check_derivatives(problem: Problem, x: Given) -> DerivativeCheck:
     """Check the gradient, the Jacobian and any Hessian near `x`, without leaving the bounds.
 
     The result prints as one line for each wrong entry. Its `ok` is True if there is none, and its
@@ -58,7 +58,7 @@ def check_derivatives(problem: Problem, x: Array) -> DerivativeCheck:
     found = [
         m._replace(entry=m.entry[1:])
         for m in probe.compare(
-            "gradient", point.gradient[None, :], lambda z: [evaluator.values(z).f]
+            "gradient", point.gradient[None, :], lambda z: np.array([evaluator.values(z).f])
         )
     ]
     found += probe.compare("jacobian", point.jacobian, lambda z: evaluator.values(z).c)
@@ -68,7 +68,9 @@ def check_derivatives(problem: Problem, x: Array) -> DerivativeCheck:
         found += [
             m._replace(entry=m.entry[1:])
             for m in probe.compare(
-                "(jacobian.T @ y)", transposed, lambda z: [float(y @ evaluator.values(z).c)]
+                "(jacobian.T @ y)",
+                transposed,
+                lambda z: np.array([float(y @ evaluator.values(z).c)]),
             )
         ]
     if evaluator.has_hessian and not found:  # its check relies on the first derivatives

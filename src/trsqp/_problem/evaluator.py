@@ -37,7 +37,11 @@ class Approximate(ABC):
 
     is_exact: bool  # none do
     learns_curvature: bool  # a part of its Hessian is a quasi-Newton approximation
-    kept: Array = None  # as in `Limits`
+
+    @property
+    def kept(self) -> Array | None:
+        """As in `Limits`."""
+        return None
 
     @abstractmethod
     def linearise(

@@ -15,7 +15,7 @@ class Limits:
     upper: Array
     ranges: np.ndarray  # positions at which lower < upper
     is_free: bool  # no limit is finite
-    kept: Array = None  # marks rows outside which the problem is undefined, if there are any
+    kept: Array | None = None  # marks rows outside which the problem is undefined, if there are any
 
     @classmethod
     def parse(cls, name: str, pair: Any, size: int, like: Array) -> "Limits":

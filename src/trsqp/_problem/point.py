@@ -25,7 +25,7 @@ class Noise(NamedTuple):
     """In the values, where it has been measured."""
 
     f: float = 0.0
-    c: Array = None
+    c: Array | None = None
     fun: float = math.nan  # the objective at that time
 
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 from trsqp._linalg.matrices import Matrix
 
 
@@ -16,16 +16,16 @@ class Problem(Protocol):
     with ±inf for "none": `bounds` on x, and `constraint_bounds` on c(x) in place of (0, 0).
     """
 
-    def objective(self, x: Array) -> Array | float:
+    def objective(self, x: Given) -> Given:
         """f(x)."""
 
-    def gradient(self, x: Array) -> Array:
+    def gradient(self, x: Given) -> Given:
         """∇f(x), of shape (n,)."""
 
-    def constraints(self, x: Array) -> Array:
+    def constraints(self, x: Given) -> Given:
         """c(x), of shape (m,). m may be zero, or more than n."""
 
-    def jacobian(self, x: Array) -> Matrix:
+    def jacobian(self, x: Given) -> Matrix:
         """Of shape (m, n): a dense array, a SciPy sparse matrix or an operator."""
 
 
@@ -33,5 +33,5 @@ class Problem(Protocol):
 class SecondOrderProblem(Problem, Protocol):
     """A problem that also knows its curvature."""
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+    def hessian(self, x: Given, multipliers: Given) -> Matrix:
         """The Hessian of the Lagrangian, of shape (n, n): dense, sparse or an operator."""

@@ -1,6 +1,7 @@
 """Why a solve ended, with its figures and what to try."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -48,18 +49,24 @@ def _residuals(status: Status, verdict: Verdict, record: Iteration) -> str:
     """The figures in the user's units, and the relative ones where those would mislead."""
     tolerances, stated = verdict.tolerances, verdict.stated_tolerance
     is_success = status is Status.SUCCESS
-    optimality = f"tolerance {stated:.2g}"
-    if is_success and record.optimality > stated:
-        optimality = "as low as the arithmetic allows"
-    elif not is_success and record.optimality <= stated:
-        if (excess := max(verdict.imbalance, verdict.entry_imbalance, verdict.gap)) > 1:
-            optimality = f"{excess:.2g} tolerances beside its own terms"
-    violation = f"tolerance {tolerances.feasibility:.2g}"
-    if is_success and record.constr_violation > tolerances.feasibility:
-        violation = "as low as the arithmetic allows"
-    elif not is_success and record.constr_violation <= tolerances.feasibility:
-        if (excess := max(verdict.infeasibility, verdict.bought)) > 1:
-            violation = f"{excess:.2g} tolerances beside its own terms"
+
+    def beside(value: float, tolerance: float, excess: Callable[[], float]) -> str:
+        if is_success and value > tolerance:
+            return "as low as the arithmetic allows"
+        if not is_success and value <= tolerance and excess() > 1:
+            return f"{excess():.2g} tolerances beside its own terms"
+        return f"tolerance {tolerance:.2g}"
+
+    optimality = beside(
+        record.optimality,
+        stated,
+        lambda: max(verdict.imbalance, verdict.entry_imbalance, verdict.gap),
+    )
+    violation = beside(
+        record.constr_violation,
+        tolerances.feasibility,
+        lambda: max(verdict.infeasibility, verdict.bought),
+    )
     return (
         f"optimality {record.optimality:.2g} ({optimality}), "
         f"violation {record.constr_violation:.2g} ({violation})"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 from trsqp._driver.start import Experience
 from trsqp._driver.verdict import Tolerances
 from trsqp._problem.evaluator import lend
@@ -36,16 +36,16 @@ class Result:
         history: An `Iteration` for the start and for each iteration.
     """
 
-    x: Array
+    x: Given
     fun: float
-    gradient: Array
-    constraints: Array
+    gradient: Given
+    constraints: Given
     status: Status
     message: str
     optimality: float
     constr_violation: float
-    multipliers: Array
-    bound_multipliers: Array
+    multipliers: Given
+    bound_multipliers: Given
     nit: int
     nfev: int
     njev: int

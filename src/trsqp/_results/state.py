@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 from trsqp._driver.iterate import Iterate
 from trsqp._options import Options
 from trsqp._problem.evaluator import Counts, lend
@@ -35,11 +35,11 @@ class State:
         return self._history.latest
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Given:
         return self._answer.point.x * self._answer.point.units.scale
 
     @property
-    def multipliers(self) -> Array:
+    def multipliers(self) -> Given:
         return lend(self._answer.multipliers)
 
     @property

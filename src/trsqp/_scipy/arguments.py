@@ -51,7 +51,7 @@ class Reader:
     """Makes the terms of one problem."""
 
     x: Vector
-    like: Array  # the start, if it is not a NumPy array
+    like: Array | None  # the start, if it is not a NumPy array
     differences: Differences
     is_slsqp: bool
 

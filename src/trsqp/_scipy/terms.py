@@ -21,7 +21,7 @@ class Call:
 
     function: Callable[..., Any]
     args: tuple[Any, ...] = ()
-    like: Array = None  # the start, if it is not a NumPy array
+    like: Array | None = None  # the start, if it is not a NumPy array
     count: int = 0
     domain: Container[Vector] | None = None
     undefined: Any = None  # the answer outside it

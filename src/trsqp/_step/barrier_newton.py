@@ -4,6 +4,8 @@ Slacks and duals are diagonal terms, and are eliminated. Quantities of the limit
 arrays, as in `Interior`.
 """
 
+from typing import cast
+
 import numpy as np
 
 from trsqp._arrays import dot, largest, norm
@@ -134,4 +136,4 @@ class BarrierNewton(Newton):
         closing = largest(-change / np.maximum(model.duals, 1e-300, dtype=float))
         duals = model.duals + self._fraction / max(self._fraction, closing) * change
         duals, y = (v.astype(dtype, copy=False) for v in (duals, self._y + length * direction.y))
-        return model.with_duals(point, weights, trial.slacks, duals, unit, y)
+        return model.with_duals(point, weights, cast(Vector, trial.slacks), duals, unit, y)

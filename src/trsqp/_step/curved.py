@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from trsqp._arrays import Array, convert, dot, norm, to_host
+from trsqp._linalg.matrices import Matrix
 from trsqp._models.model import Model
 from trsqp._models.restoration import RestorationModel
 from trsqp._step.subproblem import Region, Step
@@ -18,7 +19,7 @@ SLOW = 0.8  # a step that leaves more of the violation than this (Fletcher and X
 
 
 class CurvedSubproblem:
-    def __init__(self, model: RestorationModel, curvature: Array) -> None:
+    def __init__(self, model: RestorationModel, curvature: Matrix) -> None:
         """`curvature` is that of the constraints along the residual's direction."""
         self.model, self._curvature, matrix = model, curvature, model.factor.matrix
         self._gradient = matrix.T @ model.residual
@@ -39,7 +40,7 @@ class CurvedSubproblem:
         )
 
 
-def needs_curvature(model: Model, curvature: Array, p: Array, reached: float) -> bool:
+def needs_curvature(model: Model, curvature: Matrix, p: Array, reached: float) -> bool:
     """Whether the step p was slow, and the curved model foretold its end the better."""
     if reached <= SLOW * model.violation:
         return False

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-from trsqp._arrays import Array, namespace
+from trsqp._arrays import Given, namespace
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.iteration import advance
 from trsqp._lockstep.landing import landed
@@ -67,7 +67,7 @@ class Lockstep:
             options = replace(options, max_iterations=min(options.max_iterations, PATIENCE))
         return cls(options, shape, bool(wish))
 
-    def solve(self, members: Members, x0: Array, limits: Limits) -> dict[str, Array]:
+    def solve(self, members: Members, x0: Given, limits: Limits) -> dict[str, Given]:
         """The numeric fields of a flat result, and the variables' `scale`."""
         interior = Interior.of(*self._sides(limits, x0))
         units, state = start(members, self.options, interior, x0)
@@ -85,23 +85,23 @@ class Lockstep:
             "scale": state.gauge.magnitudes,
         }
 
-    def is_left(self, fields: Mapping[str, Array]) -> Array:
+    def is_left(self, fields: Mapping[str, Given]) -> Given:
         """For the main solver. A start or limits that make no sense were never evaluated."""
         return (fields["status"] != Status.SUCCESS) & (fields["nfev"] > 0)
 
     def sensitivity(
-        self, members: Members, fields: Mapping[str, Array], limits: Limits, right_side: Array
-    ) -> Array:
+        self, members: Members, fields: Mapping[str, Given], limits: Limits, right_side: Given
+    ) -> Given:
         """`KKTSystem.solve` for each member. A failed one has NaN, or for a zero side zero."""
         x, y, w = (fields[name] for name in UNKNOWNS)
         solution = Solution(x, y, w, fields["scale"], *self._sides(limits, x))
         return sensitivity(members, solution, fields["status"] == Status.SUCCESS, right_side)
 
-    def _sides(self, limits: Limits, x: Array) -> tuple[Array, Array]:
+    def _sides(self, limits: Limits, x: Given) -> tuple[Given, Given]:
         """Of the variables and then of the rows, for each member."""
         xp, (m, n) = namespace(x), self.shape
 
-        def joined(bound: Any, limit: Any) -> Array:
+        def joined(bound: Any, limit: Any) -> Given:
             parts = [xp.asarray(side, **placement(x)) for side in (bound, limit)]
             shapes = (x.shape[0], n), (x.shape[0], m)
             return xp.concat(list(map(xp.broadcast_to, parts, shapes)), axis=1)

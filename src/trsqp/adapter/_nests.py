@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
-from trsqp._arrays import Array, namespace
+from trsqp._arrays import Given, namespace
 
 Nest: TypeAlias = Any
 Path: TypeAlias = tuple[Any, ...]  # the keys that lead to a leaf
@@ -53,7 +53,7 @@ class Layout(ABC):
     """Where the arrays of a nest lie in a vector: one after another, each in row-major order."""
 
     shapes: Mapping[Path, tuple[int, ...]]
-    rebuild: Callable[[Sequence[Array]], Nest]
+    rebuild: Callable[[Sequence[Given]], Nest]
     constants: Sequence[Path] = ()  # leaves that have no place in the vector
     place: Any = None  # where the framework keeps the arrays
 
@@ -63,11 +63,11 @@ class Layout(ABC):
         """One level of a nest, as the framework understands it. None for a leaf."""
 
     @abstractmethod
-    def split(self, vector: Array) -> Sequence[Array]:
+    def split(self, vector: Given) -> Sequence[Given]:
         """The framework's arrays that make up the vector, each in its shape."""
 
     @abstractmethod
-    def native(self, array: Array) -> Array:
+    def native(self, array: Given) -> Given:
         """An array of the framework, from one of its own or from NumPy's."""
 
     @cached_property
@@ -78,12 +78,12 @@ class Layout(ABC):
     def size(self) -> int:
         return sum(self.sizes)
 
-    def unflatten(self, vector: Array) -> Nest:
+    def unflatten(self, vector: Given) -> Nest:
         return self.rebuild(self.split(vector))
 
     def flatten(
         self, name: str, nest: Nest, default: float, convert: Callable, members: int | None = None
-    ) -> Array:
+    ) -> Given:
         """A vector from a nest that may be coarser than this one.
 
         A leaf stands for the whole branch in its place, and is broadcast to each array there.

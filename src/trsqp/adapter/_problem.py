@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Array, convert, namespace, to_host
+from trsqp._arrays import Given, convert, namespace, to_host
 from trsqp._linalg.matrices import Matrix, is_sparse
 from trsqp._linalg.memory import require_room
 from trsqp._linalg.operator import Operator
@@ -45,7 +45,7 @@ class AutodiffProblem(ABC):
         self,
         variables: Layout,
         rows: Sequence[Layout],
-        x0: Array,
+        x0: Given,
         limits: Limits,
         kind: JacobianKind,
         patterns: Patterns,
@@ -63,27 +63,27 @@ class AutodiffProblem(ABC):
         if self._kind == "dense":
             self._require_room()
 
-    def unflatten(self, x: Array) -> Nest:
+    def unflatten(self, x: Given) -> Nest:
         """A flat vector in the structure of x0."""
         return self._variables.unflatten(self._checked(x))
 
-    def objective(self, x: Array) -> float:
+    def objective(self, x: Given) -> float:
         x = self._checked(x)
         return float(_exported(self._value_pair.first(self._values, x), x))
 
-    def constraints(self, x: Array) -> Array:
+    def constraints(self, x: Given) -> Given:
         x = self._checked(x)
         return _exported(self._value_pair.second(self._values, x), x)
 
-    def gradient(self, x: Array) -> Array:
+    def gradient(self, x: Given) -> Given:
         x = self._checked(x)
         return _exported(self._derivative_pair.first(self._derivatives, x), x)
 
-    def jacobian(self, x: Array) -> Matrix:
+    def jacobian(self, x: Given) -> Matrix:
         x = self._checked(x)
         return _exported(self._derivative_pair.second(self._derivatives, x), x)
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+    def hessian(self, x: Given, multipliers: Given) -> Matrix:
         x = self._checked(x)
         multipliers = convert(multipliers, x)
         if self._shape[1] <= DENSE_HESSIAN:
@@ -94,14 +94,14 @@ class AutodiffProblem(ABC):
             matrix = self._sparse(self._patterns.hessian, operator, x)
         return operator if matrix is None else matrix
 
-    def _checked(self, x: Array) -> Array:
+    def _checked(self, x: Given) -> Given:
         """A vector like x0."""
         x = convert(x, self.x0) if type(x) is not type(self.x0) or x.dtype != self.x0.dtype else x
         if x.shape != self.x0.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}; it must have shape {self._shape[1:]}")
         return x
 
-    def _derivatives(self, x: Array) -> tuple[Array, Matrix]:
+    def _derivatives(self, x: Given) -> tuple[Given, Matrix]:
         if self._kind == "operator":
             return self._gradient_and_operator(x)
         if self._may_be_sparse:
@@ -116,7 +116,7 @@ class AutodiffProblem(ABC):
     def _may_be_sparse(self) -> bool:
         return self._kind in ("auto", "sparse") and not self._patterns.jacobian.has_given_up
 
-    def _sparse(self, sparsifier: Sparsifier, operator: Operator, x: Array) -> Matrix | None:
+    def _sparse(self, sparsifier: Sparsifier, operator: Operator, x: Given) -> Matrix | None:
         with self._allowing_nan(), np.errstate(invalid="ignore"):
             return sparsifier(operator, x)
 
@@ -127,23 +127,23 @@ class AutodiffProblem(ABC):
         require_room("the Jacobian", self._shape, cure, self.x0.dtype.itemsize)
 
     @abstractmethod
-    def _values(self, x: Array) -> tuple[Array, Array]:
+    def _values(self, x: Given) -> tuple[Given, Given]:
         """The objective and the constraints."""
 
     @abstractmethod
-    def _gradient_and_matrix(self, x: Array) -> tuple[Array, Array]:
+    def _gradient_and_matrix(self, x: Given) -> tuple[Given, Given]:
         """The gradient and the dense Jacobian."""
 
     @abstractmethod
-    def _gradient_and_operator(self, x: Array) -> tuple[Array, Operator]:
+    def _gradient_and_operator(self, x: Given) -> tuple[Given, Operator]:
         """The gradient and the Jacobian's products."""
 
     @abstractmethod
-    def _dense_hessian(self, x: Array, multipliers: Array) -> Array:
+    def _dense_hessian(self, x: Given, multipliers: Given) -> Given:
         """The Hessian of the Lagrangian."""
 
     @abstractmethod
-    def _hessian_operator(self, x: Array, multipliers: Array) -> Operator:
+    def _hessian_operator(self, x: Given, multipliers: Given) -> Operator:
         """Its products."""
 
     @abstractmethod
@@ -155,22 +155,22 @@ class _Pair:
     """Computes two results at once, and keeps the second for the call that follows."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Array, Any] | None = None
+        self._kept: tuple[Given, Any] | None = None
 
-    def first(self, compute: Callable[[Array], tuple[Any, Any]], x: Array) -> Any:
+    def first(self, compute: Callable[[Given], tuple[Any, Any]], x: Given) -> Any:
         self._kept = None
         first, second = compute(x)
         self._kept = namespace(x).asarray(x, copy=True), second
         return first
 
-    def second(self, compute: Callable[[Array], tuple[Any, Any]], x: Array) -> Any:
+    def second(self, compute: Callable[[Given], tuple[Any, Any]], x: Given) -> Any:
         kept, self._kept = self._kept, None
         if kept is not None and bool((kept[0] == x).all()):
             return kept[1]
         return compute(x)[1]
 
 
-def _exported(result: Matrix, x: Array) -> Matrix:
+def _exported(result: Matrix, x: Given) -> Matrix:
     if not isinstance(x, np.ndarray) or is_sparse(result):
         return result
     if not isinstance(result, Operator):

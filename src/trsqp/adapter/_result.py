@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from trsqp._arrays import Array
+from trsqp._arrays import Given
 from trsqp._results import result
 from trsqp._results.state import State
 from trsqp._status import Status
@@ -42,7 +42,7 @@ class Result(result.Result):
         """From the fields of a flat result, or of a batch of them."""
         ends = [0, *itertools.accumulate(layout.size for layout in rows)]
 
-        def groups(vector: Array) -> list[Nest]:
+        def groups(vector: Given) -> list[Nest]:
             spans = zip(rows, ends, ends[1:], strict=False)
             nests = statement.regroup(
                 [layout.unflatten(vector[..., a:b]) for layout, a, b in spans]

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trsqp._arrays import Array, dot, epsilon, max_norm, namespace, norm
+from trsqp._arrays import Given, dot, epsilon, max_norm, namespace, norm
 from trsqp._driver.scaling import first_units
 from trsqp._linalg.elimination import Eliminator
 from trsqp._linalg.factorisation import Factorisation, Factoriser
@@ -37,7 +37,7 @@ class KKTSystem:
     """
 
     def __init__(
-        self, problem: Problem, x: Array, y: Array, w: Array, *, scale: Array = None
+        self, problem: Problem, x: Given, y: Given, w: Given, *, scale: Given = None
     ) -> None:
         evaluator = Evaluator.of(problem, x)
         with np.errstate(all="ignore"):
@@ -71,7 +71,7 @@ class KKTSystem:
     def _factor(self) -> Factorisation:
         return Factoriser()(scaled(self._jacobian, self._weights, self._free))
 
-    def solve(self, right_side: Array) -> Array:
+    def solve(self, right_side: Given) -> Given:
         """The dz with ∇²Λ dz = right_side, in which the multipliers of inactive limits stay zero.
 
         It is NaN if there is none, as when the solution is not isolated. Redundant constraints
@@ -100,14 +100,14 @@ class KKTSystem:
         return change if is_balanced and is_feasible else change * math.nan
 
 
-def _units(scale: Array, x: Array) -> Units:
+def _units(scale: Given, x: Given) -> Units:
     """Powers of two, by which it is exact to multiply. All stays on the device."""
     xp = namespace(x)
     scale = 2.0 ** xp.round(xp.log2(scale))
     return Units(scale, xp.where(abs(x) > OFFSET * scale, x / scale, 0.0), bool(xp.all(scale == 1)))
 
 
-def _stationary_point(factor: Factorisation, hessian: Matrix, load: Array, flat: float) -> Array:
+def _stationary_point(factor: Factorisation, hessian: Matrix, load: Given, flat: float) -> Given:
     """The t in the null space at which load + H t is orthogonal to it, or the nearest one found.
 
     Projected CG, which here goes on through negative curvature and stops at none.
@@ -135,8 +135,8 @@ def _stationary_point(factor: Factorisation, hessian: Matrix, load: Array, flat:
 
 
 def _preconditioner(
-    factor: Factorisation, hessian: Matrix, like: Array, flat: float
-) -> Callable[[Array], Array]:
+    factor: Factorisation, hessian: Matrix, like: Given, flat: float
+) -> Callable[[Given], Given]:
     """From a residual to a direction: Newton's where the matrices are explicit and large."""
     (m, n), kinds = factor.matrix.shape, (hessian, factor.matrix)
     if n >= DIRECT_FROM and all(isinstance(a, np.ndarray) or is_sparse(a) for a in kinds):
@@ -144,7 +144,7 @@ def _preconditioner(
         system = SaddlePoint(hessian, factor.matrix, curvature, Eliminator())
         if inverse := system.inverse(np.full(n, flat), np.zeros(m), pivots=False):
 
-            def newton(residual: Array) -> Array:
+            def newton(residual: Given) -> Given:
                 step = inverse.solve(np.pad(-residual.astype(float), (0, m)), 1e-12)[0][:n]
                 return factor.project(step.astype(residual.dtype))
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from trsqp._arrays import Array, namespace, to_host
+from trsqp._arrays import Given, namespace, to_host
 from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
 from trsqp._problem.limits import checked_limits
@@ -52,14 +52,14 @@ def between(lower: Nest, constraint: Callable[..., Nest] | Block, upper: Nest) -
 class Limits(NamedTuple):
     """The pairs (lower, upper) of flat vectors. None where the core's default holds."""
 
-    bounds: tuple[Array, Array] | None
-    constraint_bounds: tuple[Array, Array] | None
+    bounds: tuple[Given, Given] | None
+    constraint_bounds: tuple[Given, Given] | None
 
-    def nudge(self, x: Array, scale: Array) -> Array:
+    def nudge(self, x: Given, scale: Given) -> Given:
         """From a solution to the point just inside the bounds at which it is differentiated."""
         return 0 * x if self.bounds is None else off_bounds(x, *self.bounds, scale) - x
 
-    def fault(self, x0: Array) -> Status | None:
+    def fault(self, x0: Given) -> Status | None:
         """The status of a member of a batch that cannot even start. Alone, it would be refused."""
         pairs = [(to_host(pair[0]), to_host(pair[1])) for pair in self if pair is not None]
         if not np.isfinite(to_host(x0)).all() or any(np.isnan(pair).any() for pair in pairs):
@@ -76,13 +76,13 @@ class Statement:
 
     def __init__(
         self,
-        fun: Callable[..., Array],
+        fun: Callable[..., Given],
         args: Any,
         constraints: Nest,
         inequalities: Nest,
         bounds: tuple[Nest, Nest] | None,
         jacobian: JacobianKind,
-        preconditioner: Callable[..., Array] | None,
+        preconditioner: Callable[..., Given] | None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun is {fun!r}; it must be a function of (x, *args)")
@@ -110,7 +110,7 @@ class Statement:
 
     def row_limits(
         self, rows: Sequence[Layout], convert: Callable | None = None
-    ) -> tuple[Array, Array] | None:
+    ) -> tuple[Given, Given] | None:
         if all(block.limits is None for block in self.blocks):
             return None
         pairs = [
@@ -122,12 +122,12 @@ class Statement:
 
     def flat_bounds(
         self, variables: Layout, convert: Callable | None = None
-    ) -> tuple[Array, Array] | None:
+    ) -> tuple[Given, Given] | None:
         return self.bounds and _flat_sides("bounds", variables, self.bounds, convert)
 
     def member_bounds(
         self, variables: Layout, convert: Callable, members: int
-    ) -> tuple[Array, Array] | None:
+    ) -> tuple[Given, Given] | None:
         """Unchecked, and with a row for each member of a batch."""
         if self.bounds is None:
             return None
@@ -159,7 +159,7 @@ def with_scale(options: Options, x_scale: Nest, variables: Layout) -> Options:
     return replace(options, x_scale=x_scale)
 
 
-def _floats(values: Any) -> Array:
+def _floats(values: Any) -> Given:
     return to_host(values).astype(float)
 
 
@@ -175,7 +175,7 @@ def count_points(name: str, shapes: Sequence[Sequence[int]]) -> int:
 
 def _flat_sides(
     name: str, layout: Layout, pair: tuple[Nest, Nest], convert: Callable | None
-) -> tuple[Array, Array]:
+) -> tuple[Given, Given]:
     make = convert or _floats
     lower = layout.flatten(f"the lower side of {name}", pair[0], -math.inf, make)
     upper = layout.flatten(f"the upper side of {name}", pair[1], math.inf, make)
