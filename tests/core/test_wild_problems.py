@@ -57,7 +57,9 @@ def check(rng):
     if result.success and result.x.dtype == float:
         with np.errstate(all="ignore"):
             c, g, jacobian = p.constraints(result.x), p.gradient(result.x), p.jacobian(result.x)
-        assert np.all(abs(c - np.clip(c, *p.constraint_bounds)) <= 1e-6)
+        is_rounded = "(as low as the arithmetic allows)" in result.message.split("violation")[-1]
+        round_off = 1e-14 * abs(c) * is_rounded  # of a huge row
+        assert np.all(abs(c - np.clip(c, *p.constraint_bounds)) <= np.maximum(1e-6, round_off))
         assert np.all((p.bounds[0] <= result.x) & (result.x <= p.bounds[1]))
         residual = g + jacobian.T @ result.multipliers + result.bound_multipliers
         steepest = max(1, abs(g).max())

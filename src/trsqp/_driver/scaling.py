@@ -16,7 +16,8 @@ REVISIONS = 3
 
 
 def is_automatic(options: Options) -> bool:
-    return options.x_scale is None and options.rules != "paper"
+    """Whoever takes the identity for the Hessian means it in their own units."""
+    return options.x_scale is None and options.rules != "paper" and options.hessian != "identity"
 
 
 def first_units(evaluator: Evaluator, options: Options, x: Array) -> tuple[Units, float]:

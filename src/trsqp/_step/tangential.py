@@ -31,7 +31,7 @@ def tangential_problem(factor: Factorisation, hessian: Matrix, exactly: bool) ->
     if exactly and is_dense(hessian) and factor.null_space is not None and is_finite(hessian):
         return ReducedEigenproblem(factor.null_space, hessian)
     matrix = factor.matrix
-    is_thin = exactly and is_dense(matrix) and len(matrix) <= FEW_ROWS
+    is_thin = exactly and is_dense(matrix) and matrix.shape[0] <= FEW_ROWS
     if is_thin and isinstance(hessian, LowRank) and hessian.products is not None:
         return LowRankDogleg(factor, hessian)
     return ProjectedCG(factor, hessian)
