@@ -84,8 +84,8 @@ def past_a_tangency(method: Method, iterate: Iterate) -> Point | None:
     grows to balance the other's. The way may well go on beyond."""
     point = iterate.model.point
     ceiling = SWOLLEN * method.verdict(iterate).worth
-    if point.x.shape[0] > MANY_VARIABLES:  # along a chain of rows, multipliers add up
-        ceiling *= point.x.shape[0] * 10
+    if point.x.shape[0] > MANY_VARIABLES:  # along second differences, multipliers add up twice
+        ceiling *= point.x.shape[0] ** 2
     if iterate.model.barrier == 0 or _largest_pull(iterate) <= ceiling:
         return None
     direction = -_tangents(iterate, ceiling)(point.gradient)
