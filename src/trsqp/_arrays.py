@@ -79,6 +79,8 @@ def to_host(array: Given) -> np.ndarray:
 
 
 def epsilon(array: Array) -> float:
+    if type(array) is np.ndarray and array.itemsize == 8:
+        return 2.0**-52
     return 2.0**-23 if is_single(array) else 2.0**-52
 
 
@@ -104,12 +106,18 @@ def norm(v: Array) -> float:
 
 def largest(v: Array, default: float = -math.inf) -> float:
     if isinstance(v, np.ndarray):
-        return float(np.maximum.reduce(v, axis=None)) if v.size else default
+        # A reduction has ten times the overhead. This finds a NaN too.
+        return float(v.item(v.argmax())) if v.size else default
     return float(namespace(v).max(v)) if math.prod(v.shape) else default
 
 
 def max_norm(v: Array) -> float:
     return largest(abs(v), 0.0)
+
+
+def pair(a: Array, b: Array) -> Array:
+    """One above the other."""
+    return np.array((a, b)) if isinstance(a, np.ndarray) else namespace(a).stack([a, b])
 
 
 def at_least(v: Array, floor: float) -> Array:

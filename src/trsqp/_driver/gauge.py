@@ -44,15 +44,15 @@ class Gauge(NamedTuple):
         """With what the step from `old` has shown."""
         xp = namespace(point.x)
         distance, secant = _secant(point, old)
-        kept = max(0.0, 1 - distance / NEARBY)
+        kept, steepest = max(0.0, 1 - distance / NEARBY), largest(secant)
         # Down an exponential, curvature fades with the slope over steps that are all short.
-        met = SOFTER * largest(secant) * max(1.0, SHORTEST / (distance or SHORTEST))
+        met = SOFTER * steepest * max(1.0, SHORTEST / (distance or SHORTEST))
         if point.gradient_size < old.gradient_size / 2 and met < kept * self.stiffness:
             kept = met / self.stiffness
-        if not is_parabolic(old, point):
-            secant = 0 * secant
+        if steepest and not is_parabolic(old, point):
+            secant, steepest = 0 * secant, 0.0
         return Gauge(
-            max(kept * self.stiffness, largest(secant)),
+            max(kept * self.stiffness, steepest),
             xp.maximum(kept * self.local, secant) if kept else 0 * secant,
             self.is_probed and distance < SHORTEST,
             xp.maximum(self.rows, ROW_MEMORY * point.row_norms),
@@ -105,6 +105,8 @@ def is_parabolic(old: Point, point: Point) -> bool:
     """Whether the values bear out the change in the gradient, as the trapezoid rule has it."""
     step, change = point.x - old.x, point.gradient - old.gradient
     error = point.f - old.f - dot(old.gradient, step) - dot(change, step) / 2
+    if abs(error) <= SKEWED * abs(dot(change, step)):  # as nearly always
+        return True
     round_off = NOISY * epsilon(step) * (abs(old.f) + dot(abs(old.gradient), abs(step)))
     if old.errors is not None:
         round_off += old.errors.gradient * max_norm(step)

@@ -27,11 +27,13 @@ class Iterate(NamedTuple):
         return self.gauge.unit(self.model.point)
 
     def verdict(self, tolerances: Tolerances) -> Verdict:
-        is_exhausted, is_relaxed = (
-            signs.is_exhausted(self.progress),
-            self.model.setting.relaxation > 0,
-        )
+        is_exhausted = signs.is_exhausted(self.progress)
+        is_relaxed = self.model.setting.relaxation > 0
         return Verdict(tolerances, self.model.kkt, self.gauge, is_exhausted, is_relaxed)
+
+    def is_judged_by(self, verdict: Verdict) -> bool:
+        is_same = verdict.kkt is self.model.kkt and verdict.gauge is self.gauge
+        return is_same and verdict.is_exhausted == signs.is_exhausted(self.progress)
 
     def on(self, model: Model) -> "Iterate":
         return self._replace(model=model, subproblem=None)

@@ -49,16 +49,9 @@ class Method:
 
     def verdict(self, iterate: Iterate) -> Verdict:
         """The latest is kept, with all that it has worked out."""
-        old, new = self._verdict, iterate.verdict(self.tolerances)
-        if (
-            old
-            and old.kkt is new.kkt
-            and old.gauge is new.gauge
-            and old.is_exhausted == new.is_exhausted
-        ):
-            return old
-        self._verdict = new
-        return new
+        if self._verdict is None or not iterate.is_judged_by(self._verdict):
+            self._verdict = iterate.verdict(self.tolerances)
+        return self._verdict
 
     def advance(self, iterate: Iterate) -> Outcome:
         """A Newton step where one can be had and is accepted, and else a trust-region step."""

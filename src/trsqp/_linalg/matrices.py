@@ -59,7 +59,8 @@ def equal(a: Matrix, b: Matrix) -> bool:
     if not (is_dense(a) and is_dense(b) and a.shape == b.shape):
         return False
     xp, rows = namespace(a), min(1, a.shape[0])
-    return not (xp.any(a[:rows, :] != b[:rows, :]) or xp.any(a != b))  # one row usually tells
+    # One row usually tells.
+    return not (xp.count_nonzero(a[:rows, :] != b[:rows, :]) or xp.count_nonzero(a != b))
 
 
 def with_data(matrix: Matrix, data: np.ndarray) -> Matrix:

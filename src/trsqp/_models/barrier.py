@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
-from trsqp._arrays import Array, clip, convert, full, largest, max_norm, namespace, placed
+from trsqp._arrays import Array, clip, convert, full, largest, max_norm, namespace, pair, placed
 from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
@@ -213,7 +213,7 @@ class BarrierModel(Model):
         """The duals take a Newton step on dual · gap = μ. `aim` tells how hard limits must push."""
         xp, slacks = namespace(aim), cast(Array, trial.slacks)
         change = self.scales * aim
-        newton = (self.barrier - self.duals * xp.stack([change, -change])) / self.gaps
+        newton = (self.barrier - self.duals * pair(change, -change)) / self.gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))
         duals = xp.where(newton > 0, newton, xp.minimum(self.duals, central))
         return self.with_duals(point, weights, slacks, duals, unit, None)

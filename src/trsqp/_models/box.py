@@ -14,7 +14,7 @@ class Box(NamedTuple):
     upper: Array
 
     def contains(self, step: Array) -> bool:
-        return not namespace(step).any((step < self.lower) | (step > self.upper))
+        return not namespace(step).count_nonzero((step < self.lower) | (step > self.upper))
 
     def clip(self, step: Array) -> Array:
         return clip(step, self.lower, self.upper)

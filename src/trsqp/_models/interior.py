@@ -6,7 +6,9 @@ that belong to a limit are 2 × len(w) arrays, lower limits first.
 
 import math
 
-from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, placed
+import numpy as np
+
+from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, pair, placed
 from trsqp._problem.limits import Limits
 from trsqp._problem.units import Units
 
@@ -20,11 +22,13 @@ class Interior:
         self.lower = xp.concat([bounds.lower, self.of_slacks(rows.lower)])
         self.upper = xp.concat([bounds.upper, self.of_slacks(rows.upper)])
         self.is_movable = has_interior(self.lower, self.upper)
-        self.is_limited = xp.isfinite(xp.stack([self.lower, self.upper])) & self.is_movable
+        self.is_limited = xp.isfinite(pair(self.lower, self.upper)) & self.is_movable
         self.count = int(xp.count_nonzero(self.is_limited))
         self._inner = inner_limits(self.lower, self.upper, 0.0)
 
     def of_slacks(self, per_row: Array) -> Array:
+        if isinstance(per_row, np.ndarray):
+            return per_row[self._taken]
         return self._xp.take(per_row, self._taken)
 
     def targets(self, slacks: Array) -> Array:
@@ -33,12 +37,13 @@ class Interior:
 
     def gaps(self, w: Array) -> Array:
         """Distances to the limits; infinite where there is none."""
-        gaps = self._xp.stack([w - self.lower, self.upper - w])
+        gaps = pair(w - self.lower, self.upper - w)
         return self._xp.where(self.is_limited, gaps, math.inf)
 
     def logarithms(self, w: Array) -> Array:
         """For each entry, the sum of the logarithms of its gaps; not a number outside the box."""
-        logs = self._xp.where(self.is_limited, self._xp.log(self.gaps(w)), 0.0)
+        gaps = pair(w - self.lower, self.upper - w)
+        logs = self._xp.log(self._xp.where(self.is_limited, gaps, 1.0))
         return logs[0, :] + logs[1, :]
 
     def confine(self, w: Array) -> Array:

@@ -125,8 +125,7 @@ class Model:
 
     def gradient_change(self, earlier: Point) -> Array:
         """The y of a quasi-Newton pair. Both of its gradients use the multipliers here."""
-        y = self.kkt.multipliers
-        return self.point.lagrangian_gradient(y) - earlier.lagrangian_gradient(y)
+        return self.kkt.slope - earlier.lagrangian_gradient(self.kkt.multipliers)
 
     def after(self, change: Array) -> Array:
         """The variables, and any slacks after them."""

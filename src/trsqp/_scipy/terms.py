@@ -30,7 +30,7 @@ class Call:
         if self.domain is not None and vectors[0] not in self.domain:
             return self.undefined
         self.count += 1
-        copies = (v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors)
+        copies = [v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors]
         return self.function(*copies, *self.args)
 
 
