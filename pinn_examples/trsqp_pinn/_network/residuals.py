@@ -5,12 +5,14 @@ Those derivatives, and the chain rule back to the weights, come from `Jets`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from trsqp_pinn._backend import Array, Backend
 from trsqp_pinn._network.jets import Jets, Trace
+from trsqp_pinn._statement.conditions import Condition
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._statement.point import Derivative, Point
 from trsqp_pinn._statement.sampling import box_of
@@ -31,7 +33,11 @@ class Variables(NamedTuple):
 
 def equations(pde: PDE) -> list[Equation]:
     """In the order of the sites from `collocation`."""
-    return [pde.equation, *(condition.residual for condition in pde.conditions)]
+    return [pde.equation, *(partial(_imposed, condition, pde) for condition in pde.conditions)]
+
+
+def _imposed(condition: Condition, pde: PDE, p: Point) -> Array:
+    return condition.residual(p, pde.domain.get(condition.axis, (0.0, 1.0)))
 
 
 def fields_of(p: Point) -> list[Array]:

@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 
 from trsqp_pinn._backend import Array
 from trsqp_pinn._statement.point import Point
+from trsqp_pinn._statement.shapes import Interval
 
 Side: TypeAlias = Literal["lower", "upper", "both"]
 Value: TypeAlias = float | Sequence[float] | Callable[[Point], Array]
@@ -29,8 +30,8 @@ class Condition(ABC):
         return FACES[side]
 
     @abstractmethod
-    def residual(self, p: Point) -> Array | Sequence[Array]:
-        """What must be zero at `p`."""
+    def residual(self, p: Point, interval: Interval) -> Array | Sequence[Array]:
+        """What must be zero at `p`. `interval` is the extent of the axis, or (0, 1) for a part."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Initial(Condition):
     order: int = 0
     axis: str = "t"
 
-    def residual(self, p: Point) -> list[Array]:
+    def residual(self, p: Point, interval: Interval) -> list[Array]:
         return _mismatch(_derivatives(p, self.field, self.axis * self.order), self.value, p)
 
 
@@ -59,14 +60,14 @@ class _Prescribed(Condition):
 class Dirichlet(_Prescribed):
     """The fields equal `value`."""
 
-    def residual(self, p: Point) -> list[Array]:
+    def residual(self, p: Point, interval: Interval) -> list[Array]:
         return _mismatch(_derivatives(p, self.field, ""), self.value, p)
 
 
 class Neumann(_Prescribed):
     """The derivatives of the fields along the outward normal equal `value`."""
 
-    def residual(self, p: Point) -> list[Array]:
+    def residual(self, p: Point, interval: Interval) -> list[Array]:
         return _mismatch(_derivatives(p, self.field, "normal"), self.value, p)
 
 
@@ -79,7 +80,7 @@ class Periodic(Condition):
     field: str | None = None
     order: int = 0
 
-    def residual(self, p: Point) -> list[Array]:
+    def residual(self, p: Point, interval: Interval) -> list[Array]:
         opposite = p._opposite(self.axis)
         return [
             here - there
@@ -101,7 +102,7 @@ class Boundary(Condition):
     _: KW_ONLY
     side: Side = "both"
 
-    def residual(self, p: Point) -> Array | Sequence[Array]:
+    def residual(self, p: Point, interval: Interval) -> Array | Sequence[Array]:
         return self.equation(p)
 
 
