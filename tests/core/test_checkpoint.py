@@ -29,6 +29,20 @@ def cusp():
     )
 
 
+def rings():
+    """Pairs on quarter circles. Many have a minimum at either end of their arc."""
+    target, pairs = np.cos(np.arange(80)), np.arange(80) // 2
+    return problem(
+        lambda x: np.sum((x - target) ** 2),
+        lambda x: 2 * (x - target),
+        lambda x: x[::2] ** 2 + x[1::2] ** 2 - 1,
+        lambda x: sparse.csr_array((2 * x, (pairs, np.arange(80)))),
+        hessian=lambda x, y: sparse.diags_array(2 + 2 * y[pairs]),
+        bounds=(0.1, np.inf),
+        x0=np.linspace(1, 4, 80),
+    )
+
+
 def in_small_units():
     p = Valley(bounds=(-2, 0.8), constraint_bounds=(-1, 0))
     return in_units(p, np.array([1e-9, 1e-6, 1.0, 1e5]), np.array([1e-7]), 1e-3)
@@ -79,6 +93,15 @@ def test_stored_files_still_open(run, version):
     assert solver.run(state).status is (
         Status.INFEASIBLE if run == "infeasible" else Status.SUCCESS
     )
+
+
+def test_a_file_of_version_1_goes_on_by_the_steps_that_it_began_with():
+    solver = Solver(rings())
+    result = solver.run(solver.load(Path(__file__).with_name("checkpoints") / "sparse-1.npz"))
+    funs = [record.fun for record in (*result.history[2:5], result)]
+    assert_allclose(
+        funs, [73.87457, 61.51722, 61.51722, 56.53406], rtol=1e-6
+    )  # as its writer went on
 
 
 def test_a_stored_file_keeps_its_units():

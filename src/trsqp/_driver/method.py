@@ -58,12 +58,10 @@ class Method:
         hessian = None
         if iterate.subproblem is None and iterate.model.has_objective:
             hessian = self._hessian(iterate)
-            is_suited = suits_newton(iterate.model, hessian, iterate.region.is_cg_slow)
-            if (
-                is_suited
-                and self.rules.solves_exactly
-                and (outcome := self._newton_step(iterate, hessian))
-            ):
+            region = iterate.region
+            is_allowed = region.allows_newton and self.rules.solves_exactly
+            is_due = is_allowed and suits_newton(iterate.model, hessian, region.is_cg_slow)
+            if is_due and (outcome := self._newton_step(iterate, hessian)):
                 return outcome
             if iterate.model.estimate is not None:
                 iterate = iterate.on(replace(iterate.model, estimate=None))

@@ -9,7 +9,8 @@ Entries = dict[str, Any]
 
 
 def from_version_1(saved: Entries) -> Entries:
-    """It has no units, so the solve goes on in the user's. Its counters were one record."""
+    """The solve goes on as it began, in the user's units and by trust-region steps, since others
+    could lead it to another minimum. Its counters were one record."""
     controls, n, m = saved["controls"], saved["x"].size, saved["c"].size
 
     def pick(*names: str) -> Entries:
@@ -25,7 +26,8 @@ def from_version_1(saved: Entries) -> Entries:
         "phase": phase,
         "counters": counters,
         "progress": pick("idle", "blocked", "polished"),
-        "region": pick("radius", "normal_share", "damping", "penalty", "is_curved"),
+        "region": pick("radius", "normal_share", "damping", "penalty", "is_curved")
+        | {"allows_newton": False},
         "journal": journal | {"has_restored": controls["goal"] < math.inf},
         "gauge": {
             "stiffness": controls["scale"],

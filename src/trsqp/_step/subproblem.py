@@ -26,6 +26,7 @@ class Region(NamedTuple):
     ceiling: float = math.inf  # on the violation after a Newton step
     is_convex: bool = False  # the latest step was Newton's, and needed no shift
     is_cg_slow: bool = False
+    allows_newton: bool = True
 
     @property
     def normal_radius(self) -> float:
