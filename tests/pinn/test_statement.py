@@ -10,7 +10,7 @@ from trsqp_pinn._backend import use_backend
 from trsqp_pinn._network.formulation import Formulation
 from trsqp_pinn._network.residuals import Residuals
 from trsqp_pinn._network.residuals import equations as equations_of
-from trsqp_pinn._statement.sampling import collocation, labels, scrambled
+from trsqp_pinn._statement.sampling import collocation, in_layers, labels, scrambled
 
 SYSTEM = PDE(
     domain={"x": (-1, 2), "x2": (0, 1), "t": (1, 3)},
@@ -87,6 +87,16 @@ def test_points_lie_where_their_conditions_hold():
     assert (upper[:, 0].tolist(), lower[:, 0].tolist()) == ([2] * 6, [-1] * 6)
     assert both[:, 0].tolist() == [-1, -1, -1, 2, 2, 2]
     assert ends[:, 1].tolist() == [0] * 6
+
+
+def test_candidates_reach_thin_layers_at_both_faces_of_each_axis_with_a_boundary_condition():
+    points = collocation(SYSTEM, (400, 2, 2), scrambled(0))[0]
+    moved = in_layers(SYSTEM, points)
+    np.testing.assert_array_equal(moved[:, 2], points[:, 2])  # time has none
+    parts = (moved[:, :2] - [-1, 0]) / [3, 1]
+    distances = np.hstack([parts, 1 - parts])
+    assert distances.min() > 0 and (distances.min(axis=1) <= 0.02).all()
+    assert (distances.min(axis=0) < 3e-4).all()
 
 
 def test_the_papers_network_and_labels():

@@ -19,6 +19,7 @@ Streams: TypeAlias = Callable[[int], Units]  # for a cube of so many dimensions
 
 LARGEST_DRAW = 2**18
 NEAREST, FARTHEST = 1e-3, 0.05  # of a shape's size: the graded points' distances from a corner
+THINNEST, THICKEST = 1e-4, 0.02  # of an axis: the boundary layers that are looked for
 
 
 class Labels(NamedTuple):
@@ -93,6 +94,19 @@ def graded(pde: PDE, place: str | None, count: int, streams: Streams) -> np.ndar
     z = shape._inner_corners[corner.astype(int)] + distances * np.exp(2j * np.pi * turn)
     points = np.column_stack([z.real, z.imag, box[2:, 0] + units[:, 2:] * np.ptp(box[2:], axis=1)])
     return points[shape.contains(**dict(zip(shape, points.T, strict=True)))]
+
+
+def in_layers(pde: PDE, points: np.ndarray) -> np.ndarray:
+    """The points, each moved close to a boundary face: as many at each scale of distance."""
+    box, points = box_of(pde), points.copy()
+    places = {condition.axis for condition in pde.conditions if not isinstance(condition, Initial)}
+    held = [axis for axis, name in enumerate(pde.domain) if name in places]
+    for axis, share in zip(held, np.array_split(points, len(held) or 1), strict=False):
+        (lower, upper), moved = box[axis], share[:, axis]
+        side, part = np.divmod(2 * (moved - lower) / (upper - lower), 1)
+        distances = (upper - lower) * THINNEST * (THICKEST / THINNEST) ** part
+        moved[:] = np.where(side, upper - distances, lower + distances)
+    return points
 
 
 def labels(pde: PDE, count: int, noise: float, rng: np.random.Generator) -> Labels:

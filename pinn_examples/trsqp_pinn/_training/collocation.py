@@ -18,6 +18,7 @@ from trsqp_pinn._training import weights
 CANDIDATES = 3  # looked at, for each point that is used
 PROBES = 64  # points at which the fields' own size and sensitivity are taken
 GRADED = 0.2  # of the points crowd towards the inner corners of a shape
+LAYERS = 0.1  # of the candidates lie close to a face, and are used if their residuals are large
 
 
 class Block(NamedTuple):
@@ -105,6 +106,8 @@ class Collocation:
     ) -> list[tuple[Residuals, np.ndarray]]:
         drawn = sampling.collocation(self._pde, [CANDIDATES * count for count in counts], stream)
         drawn[1:] = map(_interleaved, drawn[1:])
+        start = len(drawn[0]) - int(LAYERS * len(drawn[0]))
+        drawn[0][start:] = sampling.in_layers(self._pde, drawn[0][start:])
         places = [None, *(condition.axis for condition in self._pde.conditions)]
         for place, sites in zip(places, drawn, strict=True):
             count = int(GRADED * len(sites) / CANDIDATES)
