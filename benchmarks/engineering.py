@@ -1,9 +1,10 @@
-"""trsqp beside IPOPT and POUNCE on large sparse problems.
+"""trsqp beside IPOPT and POUNCE on large sparse problems. It needs Linux, to measure memory.
 
 python benchmarks/engineering.py [--only rocket case300_ieee] [--factor 4] [--no-hessians]
 """
 
 import argparse
+import ctypes
 import json
 import multiprocessing
 import resource
@@ -159,6 +160,7 @@ def measure(p: Stated, run) -> dict:
         row = {"claimed": bool(claimed), "iterations": int(iterations), "seconds": min(times)}
         sender.send(row | {"mib": grown / 1024, "f": p.f(x)[0], "violation": p.violation(x)})
 
+    ctypes.CDLL(None).malloc_trim(0)  # or the solver grows unseen into what this process has freed
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     context.Process(target=work, args=(sender,)).start()
