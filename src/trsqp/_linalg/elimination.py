@@ -88,7 +88,7 @@ class _Layout:
         try:
             ldl: Ldl | None = idle.pop()
         except IndexError:
-            ldl = new_ldl(self._upper, pivots)
+            ldl = new_ldl(self._upper, blocks[1].shape[0] > 0, pivots)
         if ldl is None:
             return SINGULAR
         if ldl.needs_scaling:

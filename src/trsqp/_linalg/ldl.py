@@ -18,7 +18,9 @@ try:
 except ImportError:
     qdldl = None
 
-MESH_SIZE, MESH_ENTRIES, MESH_WIDTH = 60_000, 2.8, 250  # from about here on, feral is the faster
+# From about here on feral is the faster. It pays more for the many small fronts of a saddle point.
+MESH_SIZE, SADDLE_SIZE, MESH_ENTRIES, MESH_WIDTH = 60_000, 150_000, 2.8, 250
+FIRM, LAX = 1e-3, 1e-8  # thresholds on its pivots
 
 
 class Ldl(Protocol):
@@ -29,17 +31,17 @@ class Ldl(Protocol):
         """Of the upper triangle. The number of negative eigenvalues, or None if one is zero."""
 
 
-def new_ldl(pattern: sparse.csc_array, pivots: bool) -> Ldl | None:
-    if pivots or qdldl is None or _fills_much(pattern):
+def new_ldl(pattern: sparse.csc_array, is_saddle: bool, pivots: bool) -> Ldl | None:
+    is_large = pattern.shape[0] >= (SADDLE_SIZE if is_saddle else MESH_SIZE)
+    if pivots or qdldl is None or (is_large and _fills_much(pattern)):
         with suppress(ImportError):
             return _Feral(pivots)
     return None if pivots else _SuperLU() if qdldl is None else _Qdldl()
 
 
 def _fills_much(pattern: sparse.csc_array) -> bool:
-    """Whether it is a large mesh in two dimensions or more, which no ordering makes narrow."""
-    size = pattern.shape[0]
-    if size < MESH_SIZE or pattern.nnz < MESH_ENTRIES * size:
+    """Whether it is a mesh in two dimensions or more, which no ordering makes narrow."""
+    if pattern.nnz < MESH_ENTRIES * pattern.shape[0]:
         return False
     counts = np.diff(pattern.indptr)
     if max(counts.max(), np.bincount(pattern.indices).max()) > MESH_WIDTH:
@@ -89,18 +91,24 @@ class _Feral:
     def __init__(self, pivots: bool) -> None:
         import feral  # few solves need it
 
-        self._matrix = feral.CscMatrix
-        choice: dict = {"pivot_threshold": 1e-3} if pivots else {"sqd_mode": True}
-        self._solver = feral.Solver(
+        self._feral = feral
+        self._start({"pivot_threshold": FIRM} if pivots else {"sqd_mode": True})
+
+    def _start(self, choice: dict) -> None:
+        self._solver = self._feral.Solver(
             parallel=False, fma=True, scaling="none", ordering="amf", **choice
         )
-        self._failure, self.solve = feral.FeralError, self._solver.solve
+        self.solve = self._solver.solve
 
     def factorise(self, upper: sparse.csc_array) -> int | None:
         rows = upper.tocsr()  # which are the columns of the lower triangle
         pattern = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+        matrix = self._feral.CscMatrix(rows.shape[0], *pattern, rows.data)
         try:
-            inertia = self._solver.factor(self._matrix(rows.shape[0], *pattern, rows.data))[1]
-        except self._failure:
+            inertia = self._solver.factor(matrix)[1]
+        except self._feral.SqdContractViolated:  # a tiny pivot, and later matrices will have more
+            self._start({"pivot_threshold": LAX})
+            return self.factorise(upper)
+        except self._feral.FeralError:
             return None
         return None if inertia is None or inertia.n_zero else inertia.n_neg
