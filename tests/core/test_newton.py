@@ -181,6 +181,31 @@ def test_only_a_wide_mesh_goes_to_the_multifrontal_code():
     assert not ldl._fills_much(mesh(10, 8000))
 
 
+def test_the_multifrontal_code_turns_to_pivots_where_one_is_tiny(monkeypatch):
+    monkeypatch.setattr(ldl, "qdldl", None)
+    pairs = sparse.block_diag([[[1e-12, 1], [1, -1e-12]]] * 50, format="csc")
+    upper = sparse.triu(pairs, format="csc")
+    factor = ldl.new_ldl(upper, is_saddle=True, pivots=False)
+    assert factor.factorise(upper) == 50
+    assert_allclose(pairs @ factor.solve(np.ones(100)), 1)
+
+
+def test_learned_curvature_goes_on_where_the_objective_no_longer_shows_progress():
+    n = 200
+    links = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n))
+    h, load = links.T @ links + sparse.eye_array(n) / 100, np.sin(np.arange(n))
+    total = sparse.csr_array(np.ones((1, n)))
+    p = problem(
+        lambda x: 1e8 + x @ (h @ x) / 2 - load @ x,
+        lambda x: h @ x - load,
+        total.dot,
+        lambda x: total,
+    )
+    result = trsqp.solve(p, np.zeros(n))
+    assert result.success
+    assert np.ptp(h @ result.x - load) < 1e-5
+
+
 def test_one_ordering_serves_a_solve(monkeypatch, newton_only):
     made, make = [], elimination.new_ldl
     monkeypatch.setattr(elimination, "new_ldl", lambda *a: made.append(1) or make(*a))

@@ -11,6 +11,8 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from core.problems import Valley, generators, in_units, problem, random_problem
 from trsqp import Options, Solver, Status, minimize, solve
 from trsqp._driver import escape
+from trsqp._driver.roughness import has_kink
+from trsqp._problem.evaluator import Evaluator
 
 
 def random_units(rng, p):
@@ -146,6 +148,21 @@ def test_a_kink_ends_soon_and_is_named(size):
     assert "does not look smooth" in result.message
     assert result.nfev <= 1000
     assert_allclose(result.x / size, [1, 2], atol=1e-4)
+
+
+def test_round_off_in_thousands_of_rows_is_no_kink():
+    rng = np.random.default_rng(0)
+    x, weights = rng.uniform(1, 2, 30), rng.normal(0, 1e4, (20_000, 30))
+    bend = 10 ** rng.uniform(-4, -1, 20_000)
+    p = problem(
+        np.sum,
+        np.ones_like,
+        lambda z: weights @ z - weights @ x + bend * (z[0] - x[0]) ** 2,
+        lambda z: weights + np.outer(2 * bend * (z[0] - x[0]), np.eye(30)[0]),
+    )
+    evaluator = Evaluator.of(p, x)
+    with np.errstate(all="ignore"):  # as in a solve
+        assert not has_kink(evaluator, evaluator.finite_point(x, precise=True))
 
 
 def test_rows_that_contradict_each_other_are_not_lost_far_away():

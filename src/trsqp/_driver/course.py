@@ -271,7 +271,9 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     step, change = tried.step.length / model.point.size, model.point.f - before.point.f
     if accepted and model.kkt.violation >= before.kkt.violation:
         is_slight = is_slight or signs.is_imperceptible(step, change, eps)
-    idle, blocked = signs.idle_after(progress, is_slight, accepted, verdict.error), progress.blocked
+    is_quasi_newton = accepted and model.estimate is not None and iterate.curvature is not None
+    idle = signs.idle_after(progress, is_slight, accepted, verdict.error, is_quasi_newton)
+    blocked = progress.blocked
     if not iterate.region.radius > (least := signs.least_radius(model.point.size, eps)):
         idle, iterate = signs.IDLE_LIMIT, iterate.within(radius=least)
     if accepted:

@@ -29,7 +29,7 @@ class Progress(NamedTuple):
     """How the steps have fared since the last change of course."""
 
     best_error: float = math.inf
-    idle: int = 0  # iterations since the last measurable progress
+    idle: float = 0  # iterations since the last measurable progress
     blocked: int = 0  # successive steps that hardly lowered the linearised violation
     creeping: int = 0  # successive iterations in a tiny region, with little to show
     polished: int = 0  # successive iterations at which the test for success has passed

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from trsqp._arrays import Array, convert, epsilon, namespace, noise, to_host
+from trsqp._arrays import Array, convert, dot, epsilon, namespace, noise, to_host
+from trsqp._linalg.matrices import absolute_product
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Noise, Point
 
@@ -70,8 +71,11 @@ def has_kink(evaluator: Evaluator, point: Point) -> bool:
             return False
         bends.append(abs(table.sum(axis=0) - 2 * centre))
     ratios = np.array(bends[:-1]) / bends[1:]
-    is_visible = bends[-1] > 100 * epsilon(point.x) * (abs(centre) + bends[0])
-    return bool((((ratios > 5) & (ratios < 30)).all(axis=0) & is_visible).any())
+    # Among thousands of rows whose terms cancel, the round-off of some has a kink's ratios.
+    slopes = dot(abs(point.gradient), abs(point.x)), absolute_product(point.jacobian, point.x)
+    terms = abs(centre) + np.append(slopes[0], to_host(slopes[1]))
+    is_visible = bends[-1] > 100 * epsilon(point.x) * (terms + bends[0])
+    return bool((((ratios > 8) & (ratios < 30)).all(axis=0) & is_visible).any())
 
 
 def _direction(evaluator: Evaluator, point: Point, length: float, both_ways: bool) -> Array:

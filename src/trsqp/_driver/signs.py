@@ -5,6 +5,7 @@ import math
 from trsqp._driver.phases import Progress
 
 IDLE_LIMIT = 5  # a rejected step shrinks the radius by up to ten, so these span five decades
+ERRATIC = 1 / 8  # of an idle step: with a few pairs for thousands of variables the error zigzags
 BETTER = 0.9  # an error that falls by this factor is progress, whatever the merit function shows
 BLOCKED = 0.05  # a step that promises to remove less of the violation needs dozens like it
 BLOCKED_LIMIT = 10  # fewer are common while the radius is still growing
@@ -20,10 +21,12 @@ CREEPING_LIMIT = 8
 NEAR_HORIZON = 1e-3  # round-off may stop the steps this far short of it
 
 
-def idle_after(progress: Progress, is_slight: bool, accepted: bool, error: float) -> int:
+def idle_after(
+    progress: Progress, is_slight: bool, accepted: bool, error: float, is_erratic: bool
+) -> float:
     if (accepted and not is_slight) or error < BETTER * progress.best_error:
         return 0
-    return progress.idle + is_slight
+    return progress.idle + is_slight * (ERRATIC if is_erratic else 1)
 
 
 def blocked_after(progress: Progress, promised: float, violation: float, is_feasible: bool) -> int:
