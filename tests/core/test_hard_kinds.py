@@ -107,6 +107,22 @@ def test_a_minimum_that_has_no_multipliers():
     assert_allclose(result.x, 0, atol=2e-3)
 
 
+def test_a_cusp_ends_soon_and_a_bought_objective_is_no_success():
+    """Only the origin is feasible, but a violation of ε lets x₀ reach about ε^(1/4)."""
+    p = problem(
+        lambda x: x[0],
+        lambda x: np.eye(4)[0],
+        lambda x: np.array([x[0] ** 2 - x[1], x[1] ** 2 + x[2] ** 2 - x[3], x[3] + x[2] ** 2]),
+        lambda x: np.array(
+            [[2 * x[0], -1, 0, 0], [0, 2 * x[1], 2 * x[2], -1], [0, 0, 2 * x[2], 1]]
+        ),
+    )
+    result = solve(p, np.ones(4))
+    assert result.nit <= 200
+    assert result.fun > -1e-3 if result.success else "degenerate" in result.message
+    assert solve(p, np.ones(4), options=Options(feasibility_tol=1e-6)).success
+
+
 @given(generators)
 def test_rescaled_and_redundant_rows_change_nothing(rng):
     p = random_problem(rng, bend=0.3)

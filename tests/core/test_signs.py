@@ -15,13 +15,13 @@ progresses = st.builds(Progress, sizes, counts, counts, counts, counts)
 
 @given(progresses, st.booleans(), st.booleans())
 def test_a_much_lower_error_is_never_idle(progress, is_slight, accepted):
-    assert signs.idle_after(progress, is_slight, accepted, progress.best_error / 2) == 0
+    assert signs.idle_after(progress, is_slight, accepted, progress.best_error / 2, False) == 0
 
 
 @given(progresses, st.lists(st.booleans(), min_size=signs.IDLE_LIMIT))
 def test_slight_steps_that_lower_no_error_end_in_a_stall(progress, acceptances):
     for accepted in acceptances:
-        idle = signs.idle_after(progress, True, accepted, progress.best_error)
+        idle = signs.idle_after(progress, True, accepted, progress.best_error, False)
         progress = progress._replace(idle=idle)
     assert signs.is_stalled(progress)
 

@@ -118,6 +118,44 @@ def test_a_variable_that_ends_at_a_bound_is_exactly_on_it(size):
     assert (result.x[0], result.x[2]) == (0, size)
 
 
+@pytest.mark.parametrize("slope", [np.inf, np.nan])
+def test_a_variable_lands_where_the_slope_is_infinite_but_not_where_there_is_none(slope):
+    p = problem(
+        lambda x: x[0] + (x[1] - 1) ** 2,
+        lambda x: np.array([1.0 if x[0] else slope, 2 * (x[1] - 1)]),
+        bounds=(0, None),
+    )
+    result = solve(p, [2.0, 2.0])
+    assert result.success
+    assert result.x[0] < 1e-8
+    assert (result.x[0] == 0) == (slope == np.inf)
+
+
+def test_a_large_problem_recovers_from_a_tiny_scale_for_entries_that_are_round_off():
+    n = 120
+    target, start = 2 + np.cos(np.arange(n)), np.where(np.arange(n) % 24, 1.0, 1e-10)
+
+    def errors(x):
+        return x + 0.3 * np.roll(x, 1) - target
+
+    result = minimize(
+        lambda x: np.sum(errors(x) ** 2),
+        start,
+        jac=lambda x: 2 * (errors(x) + 0.3 * np.roll(errors(x), -1)),
+    )
+    assert result.success
+    assert_allclose(errors(result.x), 0, atol=1e-5)
+
+
+def test_many_variables_with_derivatives_are_not_probed_one_by_one():
+    target = np.linspace(1, 2, 80)
+    result = minimize(
+        lambda x: np.sum((x - target) ** 2), np.zeros(80), jac=lambda x: 2 * (x - target)
+    )
+    assert_allclose(result.x, target)
+    assert result.nfev < 40
+
+
 def test_entries_near_zero_whose_signs_are_rows_get_no_tiny_scales():
     target = np.array([1.0, 2, 3, 4])
     p = problem(

@@ -88,8 +88,22 @@ def relax(method: Method, iterate: Iterate) -> Iterate:
     Where the constraints' gradients become dependent at the minimum, no multipliers exist and
     their estimates grow without limit. The widened problem has them.
     """
-    first = FIRST_RELAXATION / signs.leverage(iterate.model.point.c.shape[0])
-    relaxation = TIGHTER * method.setting.relaxation or first
+    first = first_relaxation(iterate.model.point)
+    return _relaxed(method, iterate, TIGHTER * method.setting.relaxation or first)
+
+
+def first_relaxation(point: Point) -> float:
+    return FIRST_RELAXATION / signs.leverage(point.c.shape[0])
+
+
+def settle(method: Method, iterate: Iterate) -> Iterate:
+    """Widen them for good, by the violation that the steps have come down to."""
+    reached = min(method.verdict(iterate).infeasibility, first_relaxation(iterate.model.point))
+    relaxation = max(reached, method.setting.relaxation)
+    return _relaxed(method, iterate, relaxation).noting(is_in_a_cusp=True)
+
+
+def _relaxed(method: Method, iterate: Iterate, relaxation: float) -> Iterate:
     slack = relaxation * method.verdict(iterate).row_tolerances
     relaxed = method.under(replace(method.setting, slack=slack, relaxation=relaxation))
     return optimise(relaxed, iterate, iterate.model.point, RELAXED_BARRIER * iterate.unit)

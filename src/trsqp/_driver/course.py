@@ -126,13 +126,26 @@ class Situation:
             return False
         pull = max_norm(self.model.kkt.multipliers * verdict.row_sizes)
         pull /= 1.0 if self.is_stalled else signs.leverage(self.point.c.shape[0])
-        return signs.is_degenerate(pull / verdict.worth, self.is_stalled)
+        is_stuck = self.is_stalled or signs.is_crawling(self.iterate.progress)
+        return signs.is_degenerate(pull / verdict.worth, is_stuck)
 
     def has_bought_too_much(self) -> bool:
         verdict = self.verdict
         is_settled = verdict.imbalance <= 1 or self.is_stalled
         can_tighten = self.model.setting.relaxation > self.eps**0.5
-        return can_tighten and is_settled and verdict.bought > 1
+        may_tighten = can_tighten and not self.iterate.journal.is_in_a_cusp
+        return may_tighten and is_settled and verdict.bought > 1
+
+    def is_crawling_into_a_cusp(self) -> bool:
+        is_tightened = 0 < self.model.setting.relaxation < changes.first_relaxation(self.point)
+        is_new = not self.iterate.journal.is_in_a_cusp
+        return is_tightened and is_new and signs.is_crawling(self.iterate.progress)
+
+    def has_settled_in_a_cusp(self) -> bool:
+        verdict = self.verdict
+        if not (self.iterate.journal.is_in_a_cusp and verdict.is_feasible):
+            return False
+        return verdict.imbalance <= 1 and verdict.meets_stated_tolerance and verdict.bought > 1
 
     def has_barrier(self) -> bool:
         return self.model.barrier > 0
@@ -225,6 +238,8 @@ TRANSITIONS: dict[type, tuple[tuple[Sign, Response], ...]] = {
         (Situation.has_outgrown_its_units, _again(changes.rescale)),
         (Situation.is_degenerate, _onward(changes.relax)),
         (Situation.has_bought_too_much, _onward(changes.relax)),
+        (Situation.is_crawling_into_a_cusp, _onward(changes.settle)),
+        (Situation.has_settled_in_a_cusp, Status.STALLED),
         (Situation.has_barrier, _onward(changes.lower_barrier)),
         (Situation.is_creeping, _stall_at_a_kink),
         (Situation.has_stalled_after_a_gain, _onward(changes.restart)),
@@ -283,6 +298,7 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
         idle,
         blocked,
         signs.creeping_after(progress, iterate.region.radius / model.point.size, verdict.error),
+        progress.bought + (accepted and verdict.is_feasible and verdict.bought > 1),
         progress.polished + 1 if verdict.passes else 0,
     )
     return decide(method, iterate._replace(progress=progress))

@@ -1,5 +1,6 @@
 """A barrier stops just short of the bounds. The answer is put on them."""
 
+import math
 from dataclasses import replace
 
 from trsqp._arrays import Array, dot, epsilon, max_norm, namespace
@@ -45,11 +46,15 @@ def _on(method: Method, iterate: Iterate, is_near: Array, nearest: Array) -> Res
     blur = ROUND_OFF * epsilon(old.x) * terms + BLUR * iterate.gauge.noise.f
     if values.f + dot(y, values.c - old.c) > old.f + blur + model.barrier:
         return None
-    # Over so short a way, differences would only show their error. And at a bound of √x there is
-    # no derivative to be had.
+    # Over so short a way, differences would only show their error. At a bound of √x the slope is
+    # infinite, and the last finite one stands in. Where there is none, as for a norm at zero,
+    # nobody could check the answer or go on from it.
     point, shift = None, max_norm((values.x - old.x) / old.magnitudes)
     if old.errors is None or shift > method.tolerances.optimality:
-        point = evaluator.finite_derivatives(values, True, iterate.gauge.grain(old))
-    point = point or replace(old, x=values.x, f=values.f, c=values.c)
+        point = evaluator.derivatives(values, True, iterate.gauge.grain(old))
+    if point and old.errors is None and math.isnan(point.gradient_size + max_norm(point.row_norms)):
+        return None
+    if point is None or not point.has_finite_derivatives:
+        point = replace(old, x=values.x, f=values.f, c=values.c)
     kkt = Residuals.at(point, y, model.setting.bounds, rows)
     return kkt if replace(method.verdict(iterate), kkt=kkt).passes else None

@@ -32,6 +32,7 @@ class Progress(NamedTuple):
     idle: float = 0  # iterations since the last measurable progress
     blocked: int = 0  # successive steps that hardly lowered the linearised violation
     creeping: int = 0  # successive iterations in a tiny region, with little to show
+    bought: int = 0  # steps to feasible points whose violation still buys much of the objective
     polished: int = 0  # successive iterations at which the test for success has passed
 
 
@@ -45,5 +46,6 @@ class Journal(NamedTuple):
     restart_fun: float = math.inf  # the objective when the method last started afresh
     escape_fun: float = math.inf  # an escape that does not end below this was in vain
     has_restored: bool = False
+    is_in_a_cusp: bool = False  # tighter rows were tried, and the steps only crawled
     is_kinked: bool = False  # the solve stalled where a function is not smooth
     cg_iterations: int = 0

@@ -10,7 +10,7 @@ from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
 from trsqp._problem.units import Units
 from trsqp._units.shared import is_ordinary, shared_scales
-from trsqp._units.survey import MANY_VARIABLES, survey
+from trsqp._units.survey import MANY_VARIABLES, SEVERAL, survey
 
 REVISIONS = 3
 
@@ -34,7 +34,10 @@ def first_units(evaluator: Evaluator, options: Options, x: Array) -> tuple[Units
         scale = shared_scales(abs(clip(x, box.lower, box.upper)), box.upper - box.lower)
         return Units.near(scale, x).without_offsets(), 0.0
     start, lower, upper = (to_host(v).astype(float) for v in (x, box.lower, box.upper))
-    if evaluator.has_derivatives and is_ordinary(np.minimum(abs(start), upper - lower)).all():
+    size = np.minimum(abs(start), upper - lower)
+    if n > SEVERAL:  # zeros alone are then no reason to look
+        size = np.where(size > 0, size, np.minimum(upper - lower, 1.0))
+    if evaluator.has_derivatives and is_ordinary(size).all():
         return Units.trivial(x), 0.0
 
     def look(z: np.ndarray) -> np.ndarray:

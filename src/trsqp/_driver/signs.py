@@ -14,6 +14,7 @@ STALLED_DEGENERATE = 1e4  # and these are enough to explain a stall
 STEEP = 1e-2  # with this part of the gradient unbalanced, the way still leads down
 EXHAUSTED = 3  # idle steps after which what round-off forbids is no longer asked for
 POLISH_LIMIT = 3  # iterations spent on the aims; superlinear steps need one or two
+BOUGHT_LIMIT = 25  # it takes two or three, or else hundreds for each digit, as into a cusp
 WITHIN_REACH = 1e3  # in aims: rough differences serve down to this error
 STALE = 30.0  # noise often follows the objective's size, which has changed by this factor
 CREEPING = 1e-4  # of the size of x: the radius with which steps zigzag along a kink
@@ -51,6 +52,10 @@ def is_exhausted(progress: Progress) -> bool:
 
 def has_polished(progress: Progress) -> bool:
     return progress.polished > POLISH_LIMIT
+
+
+def is_crawling(progress: Progress) -> bool:
+    return progress.bought >= BOUGHT_LIMIT
 
 
 def is_within_reach(error: float) -> bool:
@@ -108,9 +113,9 @@ def leverage(rows: int) -> float:
     return max(1.0, rows / 100) ** 2
 
 
-def is_degenerate(multipliers: float, is_stalled: bool) -> bool:
+def is_degenerate(multipliers: float, is_stuck: bool) -> bool:
     """`multipliers` is the largest, in units of its natural size."""
-    return multipliers > (STALLED_DEGENERATE if is_stalled else DEGENERATE)
+    return multipliers > (STALLED_DEGENERATE if is_stuck else DEGENERATE)
 
 
 def has_gained(earlier: float, fun: float, worth: float, noise: float, eps: float) -> bool:

@@ -183,7 +183,9 @@ class Verdict:
         """
         kkt, point, xp = self.kkt, self.kkt.point, namespace(self._slopes)
         gains = xp.where(kkt.gains > self._entry_tolerances, kkt.gains, 0.0)
-        nearness = xp.maximum(self.gauge.local / gains, gains / self.worth)
+        # The others' moves add to its measured stiffness, so a stall overrules much of that.
+        stiffness = self.gauge.local * (UNNOTICED if self.is_exhausted else 1.0)
+        nearness = xp.maximum(stiffness / gains, gains / self.worth)
         nearness = xp.maximum(nearness, self._shares)
         if kkt.room is not None:
             nearness = xp.maximum(nearness, point.magnitudes / kkt.room)

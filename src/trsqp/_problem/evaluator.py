@@ -149,13 +149,17 @@ class Evaluator:
     def finite_derivatives(
         self, values: Values, precise: bool, grain: Grain | None
     ) -> Point | None:
+        point = self.derivatives(values, precise, grain)
+        return point if point and point.has_finite_derivatives else None
+
+    def derivatives(self, values: Values, precise: bool, grain: Grain | None) -> Point | None:
+        """None where they raise an error of arithmetic."""
         try:
-            point = self.linearise(values, precise, grain)
+            return self.linearise(values, precise, grain)
         except ShapeError:
             raise
         except (ArithmeticError, ValueError):
             return None
-        return point if point.has_finite_derivatives else None
 
     def hessian(self, u: Array, multipliers: Array) -> Matrix:
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)

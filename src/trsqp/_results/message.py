@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trsqp._arrays import max_norm, to_host
+from trsqp._arrays import dot, max_norm, to_host
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.verdict import Tolerances, Verdict
 from trsqp._problem.point import Point
@@ -19,6 +19,10 @@ KINK = (
 UNRESOLVED = (
     "Finite differences resolve the gradient only to {blur:.2g}. "
     "Give jac, take a large constant out of the objective, or loosen the tolerance"
+)
+CUSP = (
+    "The constraints are degenerate here, and even this violation lowers the objective by more "
+    "than {price:.1g}. Restate them, or give a feasibility tolerance to accept that"
 )
 UNKNOWN = (
     "Check the derivatives with trsqp.check_derivatives. If they are right, the functions are "
@@ -75,6 +79,8 @@ def _residuals(status: Status, verdict: Verdict, record: Iteration) -> str:
 
 def _likely_obstacle(verdict: Verdict) -> str:
     is_given, blur = verdict.tolerances.is_optimality_given, verdict.kkt.stated_blur
+    if verdict.is_relaxed and verdict.bought > 1:
+        return CUSP.format(price=dot(abs(verdict.kkt.multipliers), abs(verdict.kkt.excess)))
     if not verdict.is_resolved or (is_given and blur > verdict.stated_tolerance):
         return UNRESOLVED.format(blur=blur)
     return UNKNOWN

@@ -13,6 +13,7 @@ from trsqp._units.probes import Prober, Vector
 from trsqp._units.shared import ORDINARY, is_ordinary
 
 MANY_VARIABLES = 100  # beyond this two evaluations for each cost too much, and scales are shared
+SEVERAL = 40  # beyond this they cost more than a whole solve that needs no differences
 OVERRULED = 16.0  # the functions must contradict the start by this factor
 REPROBED = 64.0  # a scale this far above its guess rests on too long an extrapolation
 NO_BOX = 1e15  # wider boxes are spellings of infinity
