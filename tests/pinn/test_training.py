@@ -9,6 +9,7 @@ from trsqp_pinn import PDE, Dirichlet, Initial, Settings, equations, train
 from trsqp_pinn._network.errors import error_gauge
 from trsqp_pinn._training import collocation, monitor, stopping, weights
 from trsqp_pinn._training.progress import Progress, stored_identity
+from trsqp_pinn._training.relaxed import Relaxed
 
 T = np.linspace(0, 1, 20)
 DECAY = PDE(
@@ -226,3 +227,13 @@ def test_a_wrong_equation_is_explained(equation, error, message):
 def test_labels_need_a_solution():
     with pytest.raises(ValueError, match="labels=5 needs a PDE with a solution"):
         train(replace(DECAY, solution=None), Settings(labels=5))
+
+
+@pytest.mark.parametrize(("looks", "trust"), [([1e-3] * 6, 0.1), ([4, 4, 4, 1, 1, 1], 1.0)])
+def test_labels_that_are_fitted_better_than_the_physics_lose_weight_once_it_is_stuck(looks, trust):
+    method = object.__new__(Relaxed)
+    method._progress = Progress(np.zeros(1), iterations=1000, looks=looks)
+    method._mean_tolerance, method._data_are_explained = 1e-7, lambda: True
+    for _ in range(30):
+        method._weigh_data(violation=1e-3, misfit=5e-4)
+    assert method._progress.trust == trust

@@ -21,6 +21,7 @@ from trsqp_pinn._training.monitor import Monitor
 FIRST_DAMPING = 1e-2
 PATIENCE = 300  # iterations for which data that are not yet explained keep their full weight
 FASTEST_FALL = 0.9  # of the data's weight, in one iteration
+STUCK_TRUST = 0.1  # a network that has learned the noise of few labels is held there by them
 MOST_DOUBLINGS = 3  # of the points
 LARGEST_JACOBIAN = 2**25  # entries, beyond which the points do not double
 MOST_LABELS = 4000  # in one step; this doubles with the points
@@ -135,6 +136,8 @@ class Relaxed:
         if self._data_are_explained() or progress.iterations >= PATIENCE:
             floor = self._mean_tolerance
             even = max(violation, floor) / max(misfit, floor)
+            if stopping.is_slow(progress.looks):
+                even = min(even, STUCK_TRUST)
             progress.trust = min(1.0, max(even, FASTEST_FALL * progress.trust))
         else:
             progress.trust = min(1.0, progress.trust / FASTEST_FALL)
