@@ -10,7 +10,7 @@ EPS = 2.0**-52
 sizes = st.floats(1e-12, 1e12)
 units = st.integers(-60, 60).map(lambda k: 2.0**k)
 counts = st.integers(0, 20)
-progresses = st.builds(Progress, sizes, counts, counts, counts, counts)
+progresses = st.builds(Progress, sizes, counts, counts, counts, counts, counts)
 
 
 @given(progresses, st.booleans(), st.booleans())

@@ -3,7 +3,6 @@
 import numpy as np
 
 from trsqp._arrays import Array, convert, dot, epsilon, namespace, noise, to_host
-from trsqp._linalg.matrices import absolute_product
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Noise, Point
 
@@ -72,8 +71,8 @@ def has_kink(evaluator: Evaluator, point: Point) -> bool:
         bends.append(abs(table.sum(axis=0) - 2 * centre))
     ratios = np.array(bends[:-1]) / bends[1:]
     # Among thousands of rows whose terms cancel, the round-off of some has a kink's ratios.
-    slopes = dot(abs(point.gradient), abs(point.x)), absolute_product(point.jacobian, point.x)
-    terms = abs(centre) + np.append(slopes[0], to_host(slopes[1]))
+    objective_terms = dot(abs(point.gradient), abs(point.x))
+    terms = abs(centre) + np.append(objective_terms, to_host(point.row_terms))
     is_visible = bends[-1] > 100 * epsilon(point.x) * (terms + bends[0])
     return bool((((ratios > 8) & (ratios < 30)).all(axis=0) & is_visible).any())
 

@@ -74,7 +74,7 @@ class Verdict:
     @cached_property
     def _row_noise(self) -> Array:
         point = self.kkt.point
-        terms = abs(point.c) + absolute_product(point.jacobian, point.x)
+        terms = abs(point.c) + point.row_terms
         round_off, measured = ROUND_OFF * epsilon(point.x) * terms, self.gauge.noise.c
         return round_off if measured is None else round_off + BLUR * measured
 
@@ -111,8 +111,7 @@ class Verdict:
 
     @property
     def is_feasible_for_its_size(self) -> bool:
-        point = self.kkt.point
-        terms = absolute_product(point.jacobian, point.x) + self.row_sizes
+        terms = self.kkt.point.row_terms + self.row_sizes
         return (
             self.is_feasible or _worst(abs(self.kkt.excess), terms) <= self.tolerances.feasibility
         )
@@ -239,9 +238,8 @@ class Verdict:
         if self.tolerances.is_feasibility_given or not kkt.violation:
             return 0.0
         allowed = self.tolerances.optimality * self.total * (DEGENERATE if self.is_relaxed else 1)
-        price = abs(kkt.multipliers)
-        if (bought := dot(price, abs(kkt.excess))) > AIM * allowed:
-            bought = dot(price, at_least(abs(kkt.excess) - self._row_noise, 0.0))
+        if (bought := kkt.price) > AIM * allowed:
+            bought = dot(abs(kkt.multipliers), at_least(abs(kkt.excess) - self._row_noise, 0.0))
         return bought / allowed
 
     def _remaining(self, allowed: float) -> float:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from trsqp._arrays import Array, at_most, full, largest, max_norm, namespace
+from trsqp._arrays import Array, at_most, dot, full, largest, max_norm, namespace
 from trsqp._cached import cached_property
 from trsqp._problem.limits import Limits
 from trsqp._problem.point import Point
@@ -46,6 +46,11 @@ class Residuals:
     def error(self) -> float:
         """Stationarity and complementarity, in the units of the objective alone."""
         return max(largest(self.gains), self.complementarity)
+
+    @property
+    def price(self) -> float:
+        """What the violation has taken off the objective, to first order."""
+        return dot(abs(self.multipliers), abs(self.excess))
 
     @cached_property
     def blur(self) -> float:

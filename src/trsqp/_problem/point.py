@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 from trsqp._arrays import Array, at_least, largest, max_norm, norm
 from trsqp._cached import cached_property
-from trsqp._linalg.matrices import Matrix, row_norms, scaled
+from trsqp._linalg.matrices import Matrix, absolute_product, row_norms, scaled
 from trsqp._problem.units import Units
 
 
@@ -64,6 +64,11 @@ class Point(Values):
     @cached_property
     def row_norms(self) -> Array:
         return row_norms(self.jacobian, self.x)
+
+    @cached_property
+    def row_terms(self) -> Array:
+        """|J| |x|: the size of the terms that may cancel in each row."""
+        return absolute_product(self.jacobian, self.x)
 
     @cached_property
     def gradient_size(self) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trsqp._arrays import dot, max_norm, to_host
+from trsqp._arrays import max_norm, to_host
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.verdict import Tolerances, Verdict
 from trsqp._problem.point import Point
@@ -80,7 +80,7 @@ def _residuals(status: Status, verdict: Verdict, record: Iteration) -> str:
 def _likely_obstacle(verdict: Verdict) -> str:
     is_given, blur = verdict.tolerances.is_optimality_given, verdict.kkt.stated_blur
     if verdict.is_relaxed and verdict.bought > 1:
-        return CUSP.format(price=dot(abs(verdict.kkt.multipliers), abs(verdict.kkt.excess)))
+        return CUSP.format(price=verdict.kkt.price)
     if not verdict.is_resolved or (is_given and blur > verdict.stated_tolerance):
         return UNRESOLVED.format(blur=blur)
     return UNKNOWN
