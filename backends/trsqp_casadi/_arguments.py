@@ -19,7 +19,6 @@ INPUTS = {
     "lam_x0": 0.0,
     "lam_g0": 0.0,
 }
-NO_LIMIT = 1e19  # from this size on, as in IPOPT
 
 
 def read_model(nlp: Any) -> ca.Function:
@@ -63,9 +62,8 @@ def _numbers(name: str, value: Any) -> np.ndarray:
         raise TypeError(f"{name} is {value!r}; it must be a number, a vector or a DM") from None
 
 
-def read_limits(lower: Vector, upper: Vector, name: Callable[[int], str]) -> Limits:
-    lower = np.where(lower <= -NO_LIMIT, -np.inf, lower)
-    upper = np.where(upper >= NO_LIMIT, np.inf, upper)
+def checked_limits(limits: Limits, name: Callable[[int], str]) -> Limits:
+    lower, upper = limits
     if not (is_valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         i = int(np.argmin(is_valid))
         raise ValueError(f"{name(i)} has the limits ({lower[i]}, {upper[i]}), which nothing meets")

@@ -10,7 +10,8 @@ import casadi as ca
 import numpy as np
 
 import trsqp
-from trsqp_casadi._arguments import INPUTS, read_input, read_limits, read_model
+import trsqp_ipopt
+from trsqp_casadi._arguments import INPUTS, checked_limits, read_input, read_model
 from trsqp_casadi._derivatives import Derivatives
 from trsqp_casadi._options import Settings, read_options
 from trsqp_casadi._problem import Problem, Vector
@@ -84,43 +85,41 @@ class NlpSolver:
         if unknown := set(inputs) - set(INPUTS):
             raise TypeError(f"{unknown.pop()!r} is not an input; choose from {', '.join(INPUTS)}")
         given = {k: read_input(k, inputs.get(k), shape) for k, shape in self._inputs.items()}
-        bounds = read_limits(given["lbx"], given["ubx"], self._names.variable)
-        rows = read_limits(given["lbg"], given["ubg"], self._names.row)
+        ipopt, names = settings.ipopt, self._names
+        bounds = checked_limits(ipopt.bounds(given["lbx"], given["ubx"]), names.variable)
+        rows = checked_limits(ipopt.constraint_bounds(given["lbg"], given["ubg"]), names.row)
         problem = Problem(self._derivatives, given["p"], bounds, rows)
-        solver = trsqp.Solver(problem, options=settings.options)
+        watcher = settings.iteration_callback
 
-        def is_overdue() -> bool:
-            return time.process_time() - cpu >= settings.max_cpu_seconds
-
-        def should_stop(state: trsqp.State) -> bool:
-            if (callback := settings.iteration_callback) is None:
-                return is_overdue()
-            outputs = self._outputs(solver.result(state), problem)
-            return bool(callback.call(list(outputs.values()))[0]) or is_overdue()
+        def should_stop(reached: trsqp.Result) -> bool:
+            assert watcher is not None
+            return bool(watcher.call(list(self._outputs(reached, problem).values()))[0])
 
         try:
             with problem.interrupt:
-                start = solver.init(given["x0"], warm_start=self._warm_start(given))
-                result = solver.run(start, callback=should_stop)
+                result, ending = trsqp_ipopt.solve(
+                    problem,
+                    given["x0"],
+                    ipopt,
+                    callback=None if watcher is None else should_stop,
+                    warm_start=self._warm_start(given),
+                )
         except KeyboardInterrupt as interrupt:
             if (reached := getattr(interrupt, "result", None)) is not None:
-                self._keep(reached, problem, is_overdue=False)
+                self._keep(reached, trsqp_ipopt.ending(reached.status), problem)
             raise
         outputs = self._outputs(result, problem)
-        stats = self._keep(result, problem, is_overdue())
+        stats = self._keep(result, ending, problem)
         stats["t_wall_total"] = time.perf_counter() - wall
         stats["t_proc_total"] = time.process_time() - cpu
         self._announce(result, stats)
         return outputs
 
-    def _keep(self, result: trsqp.Result, problem: Problem, is_overdue: bool) -> dict[str, Any]:
-        stats = statistics(result, problem) | {"message": message(result, problem, self._names)}
-        if result.status is trsqp.Status.CALLBACK and is_overdue:
-            stats["return_status"] = "Maximum_CpuTime_Exceeded"
-            stats["unified_return_status"] = "SOLVER_RET_LIMITED"
-            stats["message"] = (
-                f"Reached the limit of {self._settings.max_cpu_seconds:g} CPU seconds."
-            )
+    def _keep(
+        self, result: trsqp.Result, ending: trsqp_ipopt.Ending, problem: Problem
+    ) -> dict[str, Any]:
+        stats = statistics(result, ending, problem)
+        stats["message"] = message(result, problem, self._names)
         self.result, self._stats = result, stats
         return stats
 
@@ -158,8 +157,8 @@ class NlpSolver:
 
     def _announce(self, result: trsqp.Result, stats: Mapping[str, Any]) -> None:
         settings = self._settings
-        is_shown = settings.options.verbose and stats["message"] == result.message
-        if settings.prints_message and not is_shown:
+        is_shown = settings.ipopt.options.verbose and stats["message"] == result.message
+        if settings.ipopt.prints_message and not is_shown:
             print(stats["message"])
         if settings.prints_time:
             inside = sum(value for key, value in stats.items() if key.startswith("t_wall_nlp"))

@@ -1,45 +1,46 @@
-"""The options of CasADi and IPOPT, in our terms."""
+"""The options of `casadi.nlpsol`. One that changes the problem is obeyed or refused."""
 
-import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import casadi as ca
 
 import trsqp
+import trsqp_ipopt
 
-OURS = tuple(field.name for field in fields(trsqp.Options))
-# IPOPT's name: ours, and the type of its value
-RENAMED = {
-    "tol": ("optimality_tol", float),
-    "constr_viol_tol": ("feasibility_tol", float),
-    "max_iter": ("max_iterations", int),
-    "max_wall_time": ("max_seconds", float),
-    "limited_memory_max_history": ("memory", int),
-}
 COMPILATION = ("jit", "compiler", "jit_options", "jit_cleanup", "jit_temp_suffix")
-# There is no banner to suppress, times are always kept, and given multipliers are always used.
-ALWAYS_MET = ("sb", "record_time", "warm_start_init_point")
+# Times are always kept, and all outputs are always filled in.
+ALWAYS_MET = ("record_time", "calc_f", "calc_g", "calc_lam_x", "calc_multipliers")
+FLAGS = {
+    "print_time": False,
+    "error_on_fail": False,
+    "expand": False,
+    "calc_lam_p": True,
+    "detect_simple_bounds": False,
+    "iteration_callback_ignore_errors": False,
+    "jit": False,
+    "jit_cleanup": True,
+    "jit_temp_suffix": True,
+}
 GROUPS = ("ipopt", "trsqp")
-IPOPT_ITERATIONS, IPOPT_TOL = 3000, 1e-8  # its defaults
-TABLE_LEVEL = 5  # the print_level from which IPOPT prints each iteration
 
 
 @dataclass(frozen=True)
 class Settings:
-    options: trsqp.Options
-    max_cpu_seconds: float
-    prints_message: bool
+    ipopt: trsqp_ipopt.Settings
     prints_time: bool
     raises_on_failure: bool
     expands: bool
-    needs_hessian: bool
     needs_lam_p: bool
     compilation: dict[str, Any]
     discrete: list[int]
     iteration_callback: ca.Function | None
+
+    @property
+    def needs_hessian(self) -> bool:
+        return self.ipopt.needs_hessian
 
 
 def read_options(options: Any, *, raises_on_failure: bool = False) -> Settings:
@@ -48,37 +49,19 @@ def read_options(options: Any, *, raises_on_failure: bool = False) -> Settings:
         options = asdict(options)
     if not (options is None or isinstance(options, Mapping)):
         raise TypeError(f"options is {options!r}; it must be a dict or a trsqp.Options")
-    given = dict(_flattened(options or {}))
-    level = _number("print_level", given.pop("print_level", 0), int)
-    ours: dict[str, Any] = {"max_iterations": IPOPT_ITERATIONS, "verbose": level >= TABLE_LEVEL}
-    for theirs, (name, kind) in RENAMED.items():
-        if theirs in given:
-            ours[name] = _number(theirs, given.pop(theirs), kind)
-    # IPOPT's tol covers the violation too. Down to its default, our own aim is as strict.
-    if ours.get("optimality_tol", IPOPT_TOL) < IPOPT_TOL:
-        ours["feasibility_tol"] = min(ours["optimality_tol"], ours.get("feasibility_tol", 1.0))
-    ours |= {name: given.pop(name) for name in OURS if name in given}
-    chosen = trsqp.Options(**ours)
-    approximation = given.pop("hessian_approximation", "exact")
-    if approximation not in ("exact", "limited-memory"):
-        raise ValueError(
-            f"hessian_approximation={approximation!r} must be 'exact' or 'limited-memory'"
-        )
+    given = {name: value for name, value in _flattened(options or {}) if name not in ALWAYS_MET}
+    given |= {name: trsqp_ipopt.read_flag(name, given[name]) for name in FLAGS if name in given}
     settings = Settings(
-        options=chosen,
-        max_cpu_seconds=_number("max_cpu_time", given.pop("max_cpu_time", math.inf), float),
-        prints_message=level > 0 or chosen.verbose,
-        prints_time=bool(given.pop("print_time", False)),
-        raises_on_failure=bool(given.pop("error_on_fail", raises_on_failure)),
-        expands=bool(given.pop("expand", False)),
-        needs_hessian=chosen.hessian == "exact"
-        or (chosen.hessian == "auto" and approximation == "exact"),
-        needs_lam_p=bool(given.pop("calc_lam_p", True)),
+        prints_time=given.pop("print_time", False),
+        raises_on_failure=given.pop("error_on_fail", raises_on_failure),
+        expands=given.pop("expand", False),
+        needs_lam_p=given.pop("calc_lam_p", True),
         compilation={name: given.pop(name) for name in COMPILATION if name in given},
         discrete=[i for i, is_discrete in enumerate(given.pop("discrete", ())) if is_discrete],
         iteration_callback=given.pop("iteration_callback", None),
+        ipopt=trsqp_ipopt.read_options(given),  # what is left by now
     )
-    if ignored := [str(name) for name in given if name not in ALWAYS_MET]:
+    if ignored := settings.ipopt.ignored:
         warnings.warn(f"trsqp ignores these options: {', '.join(ignored)}", stacklevel=3)
     return settings
 
@@ -90,15 +73,3 @@ def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield from value.items()
         else:
             yield rest if group in GROUPS and rest else name, value
-
-
-def _number(name: str, value: Any, kind: type) -> Any:
-    """Counts may be zero, and may be written as 1e4. Other numbers are positive."""
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not (number >= 0 and number.is_integer() if kind is int else number > 0):
-        wanted = "a whole number, 0 or more" if kind is int else "a positive number"
-        raise ValueError(f"{name}={value!r} must be {wanted}")
-    return kind(number)

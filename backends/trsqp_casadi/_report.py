@@ -9,16 +9,15 @@ import numpy as np
 
 from trsqp import Result, Status
 from trsqp_casadi._problem import Problem, Vector
+from trsqp_ipopt import Ending
 
-RETURN_STATUS = {
-    Status.SUCCESS: ("Solve_Succeeded", "SOLVER_RET_SUCCESS"),
-    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "SOLVER_RET_LIMITED"),
-    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "SOLVER_RET_LIMITED"),
-    Status.CALLBACK: ("User_Requested_Stop", "SOLVER_RET_UNKNOWN"),
-    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "SOLVER_RET_INFEASIBLE"),
-    Status.UNBOUNDED: ("Diverging_Iterates", "SOLVER_RET_UNKNOWN"),
-    Status.STALLED: ("Search_Direction_Becomes_Too_Small", "SOLVER_RET_UNKNOWN"),
-    Status.NON_FINITE: ("Invalid_Number_Detected", "SOLVER_RET_NAN"),
+UNIFIED_STATUS = {
+    "Solve_Succeeded": "SOLVER_RET_SUCCESS",
+    "Maximum_Iterations_Exceeded": "SOLVER_RET_LIMITED",
+    "Maximum_WallTime_Exceeded": "SOLVER_RET_LIMITED",
+    "Maximum_CpuTime_Exceeded": "SOLVER_RET_LIMITED",
+    "Infeasible_Problem_Detected": "SOLVER_RET_INFEASIBLE",
+    "Invalid_Number_Detected": "SOLVER_RET_NAN",
 }
 ITERATION_FIELDS = {
     "obj": "fun",
@@ -79,13 +78,12 @@ def _conflict(result: Result, problem: Problem, names: Names) -> str:
     return text + "."
 
 
-def statistics(result: Result, problem: Problem) -> dict[str, Any]:
+def statistics(result: Result, ending: Ending, problem: Problem) -> dict[str, Any]:
     """With the keys of CasADi's IPOPT. The time of f is counted with that of g."""
-    status, unified = RETURN_STATUS[result.status]
     stats: dict[str, Any] = {
         "success": result.success,
-        "return_status": status,
-        "unified_return_status": unified,
+        "return_status": ending.name,
+        "unified_return_status": UNIFIED_STATUS.get(ending.name, "SOLVER_RET_UNKNOWN"),
         "iter_count": result.nit,
         "n_call_total": 1,
         "iterations": {
