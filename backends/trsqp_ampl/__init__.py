@@ -13,8 +13,4 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use: Pyomo asks the command for its version before every solve.
     if name not in __all__:
         raise AttributeError(f"module 'trsqp_ampl' has no attribute {name!r}")
-    try:
-        importlib.import_module("casadi")
-    except ModuleNotFoundError as error:
-        raise ImportError("an .nl file needs CasADi: install the extra, trsqp[ampl]") from error
     return getattr(importlib.import_module("trsqp_ampl._solve"), name)

@@ -1,4 +1,4 @@
-"""The ten lines that open an `.nl` file. The format is that of Gay (2005), "Writing .nl Files"."""
+"""The ten lines that open an `.nl` file."""
 
 import codecs
 import re
@@ -46,8 +46,6 @@ def split(content: bytes) -> tuple[Header, bytes]:
     sizes, _, _, nonlinear, arithmetic, discrete, entries, _, defined = counts
     if max(*sizes[:3], *defined) > len(body):  # each takes a byte at least, so allocate nothing
         raise EOFError
-    if sizes[0] == 0:
-        raise ValueError("the model has no variables")
     order = ">" if arithmetic[2] == BIG_ENDIAN else "<"
     header = Header(
         options=" ".join(first)[1:].split(),

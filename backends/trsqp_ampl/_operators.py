@@ -1,134 +1,170 @@
-"""The operators of an `.nl` file, and a way round those that CasADi's reader lacks.
+"""The operators of an `.nl` file, by their numbers in Gay (2005), with their derivatives.
 
-Such an operator's operands become further rows of the model, and its value a further variable.
-Once CasADi has read the rows, the operator is applied to them and put in that variable's place.
+Each is applied to many nodes at once: `t` has a row for each operand and a column for each node,
+and `u` holds the nodes' values.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import reduce
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-import casadi as ca
+import numpy as np
 
-Meaning = Callable[..., ca.SX]
+from trsqp_ampl._arrays import Array
 
-UNARY = {13, 14, 15, 16, 34, *range(37, 48), *range(49, 54)}
-BINARY = {*range(7), *range(20, 25), 28, 29, 30, 48}
-LISTS = {11, 12, 54, 70, 71}  # the next line has the number of operands
-IF = 35
+Derivative = Callable[[Array, Array], Any]
+
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, NEGATE, SUM = 0, 1, 2, 3, 5, 16, 54
+LISTS = (11, 12, SUM, 70, 71)  # the next line has the number of operands
 REFUSED = {
     55: "div", 56: "precision", 57: "round", 58: "trunc", 59: "count", 60: "numberof",
     64: "a piecewise-linear term", 74: "alldiff",
 }  # fmt: skip
-DEEPEST = 1000  # CasADi's reader recurses, and overflows the stack at some tens of thousands
+# Codes of our own, above those of the files: special powers, and the other parts of a tree.
+SQUARE, FIXED_POWER, DEFINITION, OUTPUT, NUMBER, VARIABLE, REFERENCE, CODES = range(100, 108)
 
 
-def _choice(condition: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
-    """The branch that is not taken is cut off from the variables, or its NaN reaches the slopes."""
+@dataclass(frozen=True)
+class Operator:
+    """Attributes:
+    first: The partial derivatives, in the shape of `t`. None if they are zero.
+    second: A row of second derivatives for each of the `pairs` of operands.
+    selects: Whether an operand with a zero partial derivative has no effect at all.
+    """
 
-    def guarded(guard: ca.SX, branch: ca.SX) -> ca.SX:
-        x = ca.vertcat(ca.SX(0, 1), *ca.symvar(branch))
-        return ca.substitute(branch, x, ca.if_else(guard, x, 0))
-
-    return ca.if_else(condition, guarded(condition, first), guarded(condition == 0, second))
-
-
-def _folded(operation: Meaning) -> Meaning:
-    return lambda *operands: reduce(operation, operands)
+    arity: int
+    value: Callable[[Array], Array]
+    first: Derivative | None = None
+    second: Derivative | None = None
+    pairs: tuple[tuple[int, int], ...] = ()
+    selects: bool = False
 
 
-LACKING: dict[int, Meaning] = {
-    4: ca.fmod,
-    6: lambda a, b: ca.fmax(a - b, 0),  # AMPL's "less"
-    11: _folded(ca.fmin),
-    12: _folded(ca.fmax),
-    IF: _choice,
-    47: ca.atanh,
-    50: ca.asinh,
-    52: ca.acosh,
-    70: _folded(ca.logic_and),
-    71: _folded(ca.logic_or),
+def _smooth(function: Callable[[Array], Array], first: Derivative, second: Derivative) -> Operator:
+    return Operator(1, function, first, second, ((0, 0),))
+
+
+def _comparison(holds: np.ufunc) -> Operator:
+    """A condition on an undefined value is undefined, and not just false."""
+    return Operator(2, lambda t: np.where(np.isnan(t).any(axis=0), np.nan, holds(t[0], t[1])))
+
+
+def _first_truth(t: Array, decides: Array) -> Array:
+    """The operands after the one that decides may be undefined."""
+    return abs(np.sign(t[decides.argmax(axis=0), np.arange(t.shape[1])]))
+
+
+def _choice(t: Array) -> Array:
+    return np.where(np.isnan(t[0]), np.nan, np.where(t[0] != 0, t[1], t[2]))
+
+
+def _chosen(t: Array, places: Array) -> Array:
+    return np.arange(len(t))[:, None] == places
+
+
+def _monomial(factor: Array, base: Array, exponent: Array) -> Array:
+    return factor * base ** np.where(factor == 0, 0, exponent)
+
+
+def _times_log(value: Array, base: Array) -> Array:
+    """A power of zero vanishes faster than the logarithm grows, so 0**b is constant in b > 0."""
+    return np.where(value == 0, 0, value * np.log(base))
+
+
+def _power_first(t: Array, u: Array) -> tuple[Array, Array]:
+    a, b = t
+    return _monomial(b, a, b - 1), _times_log(u, a)
+
+
+def _power_second(t: Array, u: Array) -> tuple[Array, ...]:
+    (a, b), lower = t, t[0] ** (t[1] - 1)
+    mixed = lower + b * _times_log(lower, a)
+    return _monomial(b * (b - 1), a, b - 2), mixed, _times_log(_times_log(u, a), a)
+
+
+def _atan2_second(t: Array, _: Array) -> Array:
+    a, b = t
+    return np.array([-2 * a * b, a * a - b * b, 2 * a * b]) / (a * a + b * b) ** 2
+
+
+_ALL_PAIRS = ((0, 0), (0, 1), (1, 1))
+_LN10 = np.log(10)
+OPERATORS = {
+    MULTIPLY: Operator(2, lambda t: t[0] * t[1], lambda t, u: t[::-1], lambda t, u: 1, ((0, 1),)),
+    DIVIDE: Operator(
+        2,
+        lambda t: t[0] / t[1],
+        lambda t, u: (1 / t[1], -u / t[1]),
+        lambda t, u: (-1 / t[1] / t[1], 2 * u / t[1] / t[1]),
+        ((0, 1), (1, 1)),
+    ),
+    4: Operator(
+        2, lambda t: np.fmod(*t), lambda t, u: (np.ones_like(u), np.rint((u - t[0]) / t[1]))
+    ),
+    POWER: Operator(2, lambda t: t[0] ** t[1], _power_first, _power_second, _ALL_PAIRS),
+    6: Operator(  # AMPL's "less"
+        2, lambda t: np.maximum(t[0] - t[1], 0), lambda t, u: (u > 0, -np.sign(u)), selects=True
+    ),
+    11: Operator(0, lambda t: t.min(axis=0), lambda t, u: _chosen(t, t.argmin(0)), selects=True),
+    12: Operator(0, lambda t: t.max(axis=0), lambda t, u: _chosen(t, t.argmax(0)), selects=True),
+    13: Operator(1, np.floor),
+    14: Operator(1, np.ceil),
+    # A slope of zero at the kink would make a maximum look like a minimum.
+    15: Operator(1, np.abs, lambda t, u: np.where(t < 0, -1.0, 1.0)),
+    20: Operator(2, lambda t: _first_truth(t, t != 0)),
+    21: Operator(2, lambda t: _first_truth(t, ~(abs(t) > 0))),
+    22: _comparison(np.less),
+    23: _comparison(np.less_equal),
+    24: _comparison(np.equal),
+    28: _comparison(np.greater_equal),
+    29: _comparison(np.greater),
+    30: _comparison(np.not_equal),
+    34: Operator(1, lambda t: 1 - abs(np.sign(t))),
+    35: Operator(3, _choice, lambda t, u: _chosen(t, 1 + (t[0] == 0)), selects=True),
+    37: _smooth(np.tanh, lambda t, u: np.cosh(t) ** -2, lambda t, u: -2 * u * np.cosh(t) ** -2),
+    38: _smooth(np.tan, lambda t, u: 1 + u * u, lambda t, u: 2 * u * (1 + u * u)),
+    39: _smooth(np.sqrt, lambda t, u: 0.5 / u, lambda t, u: -0.25 / (u * t)),
+    40: _smooth(np.sinh, lambda t, u: np.cosh(t), lambda t, u: u),
+    41: _smooth(np.sin, lambda t, u: np.cos(t), lambda t, u: -u),
+    42: _smooth(np.log10, lambda t, u: 1 / (_LN10 * t), lambda t, u: -1 / (_LN10 * t * t)),
+    43: _smooth(np.log, lambda t, u: 1 / t, lambda t, u: -1 / (t * t)),
+    44: _smooth(np.exp, lambda t, u: u, lambda t, u: u),
+    45: _smooth(np.cosh, lambda t, u: np.sinh(t), lambda t, u: u),
+    46: _smooth(np.cos, lambda t, u: -np.sin(t), lambda t, u: -u),
+    47: _smooth(np.arctanh, lambda t, u: 1 / (1 - t * t), lambda t, u: 2 * t / (1 - t * t) ** 2),
+    48: Operator(
+        2,
+        lambda t: np.arctan2(*t),
+        lambda t, u: np.array([t[1], -t[0]]) / (t * t).sum(axis=0),
+        _atan2_second,
+        _ALL_PAIRS,
+    ),
+    49: _smooth(np.arctan, lambda t, u: 1 / (1 + t * t), lambda t, u: -2 * t / (1 + t * t) ** 2),
+    50: _smooth(np.arcsinh, lambda t, u: (1 + t * t) ** -0.5, lambda t, u: -t / (1 + t * t) ** 1.5),
+    51: _smooth(np.arcsin, lambda t, u: (1 - t * t) ** -0.5, lambda t, u: t / (1 - t * t) ** 1.5),
+    52: _smooth(np.arccosh, lambda t, u: (t * t - 1) ** -0.5, lambda t, u: -t / (t * t - 1) ** 1.5),
+    53: _smooth(
+        np.arccos, lambda t, u: -((1 - t * t) ** -0.5), lambda t, u: -t / (1 - t * t) ** 1.5
+    ),
+    70: Operator(0, lambda t: _first_truth(t, ~(abs(t) > 0))),
+    71: Operator(0, lambda t: _first_truth(t, t != 0)),
+    SQUARE: _smooth(np.square, lambda t, u: 2 * t, lambda t, u: 2),
+    FIXED_POWER: Operator(
+        2,
+        lambda t: t[0] ** t[1],
+        lambda t, u: _monomial(t[1], t[0], t[1] - 1),  # the exponent has no gradient to multiply
+        lambda t, u: _monomial(t[1] * (t[1] - 1), t[0], t[1] - 2),
+        ((0, 0),),
+    ),
+    DEFINITION: Operator(1, lambda t: t, lambda t, u: 1),
 }
-ARITIES = dict.fromkeys(UNARY, 1) | dict.fromkeys(BINARY, 2) | {IF: 3}
+
+# By code. −1 is an operator that is not supported, and 0 a list or a leaf.
+ARITIES = np.full(CODES, -1)
+ARITIES[list(OPERATORS)] = [operator.arity for operator in OPERATORS.values()]
+ARITIES[[ADD, SUBTRACT, NEGATE, SUM, OUTPUT]] = 2, 2, 1, 0, 1
+ARITIES[[NUMBER, VARIABLE, REFERENCE]] = 0
 
 
-def arity(code: int) -> int:
-    if code not in ARITIES:
-        raise ValueError(f"trsqp does not support {REFUSED.get(code, f'the operator o{code}')}")
-    return ARITIES[code]
-
-
-@dataclass(slots=True)
-class _Open:
-    """An operator that waits for operands."""
-
-    missing: int
-    meaning: Meaning | None  # None if CasADi reads it
-    start: int  # of its lines
-    rows: list[int] = field(default_factory=list)
-
-
-class Detours:
-    """`rows` has the text of each further row, and `steps` the making of each further variable."""
-
-    def __init__(self, first_variable: int) -> None:
-        self._first_variable = first_variable
-        self.rows: list[str] = []
-        self.steps: list[tuple[Meaning, list[int]]] = []
-
-    def expression(self, lines: Iterator[str]) -> str:
-        """Take one expression, which is in prefix order, and give it as CasADi can read it."""
-        kept: list[str] = []
-        stack: list[_Open] = []
-        for line in lines:
-            if line[0] == "o":
-                self._open(int(line[1:]), lines, stack, kept)
-                continue
-            if not line[0].isalpha():
-                raise ValueError(f"{line!r} stands where an operand should")
-            kept.append(line)
-            while stack and self._is_closed(stack[-1], kept):
-                stack.pop()
-            if not stack:
-                return "\n".join(kept)
-        raise EOFError
-
-    def _open(self, code: int, lines: Iterator[str], stack: list[_Open], kept: list[str]) -> None:
-        if len(stack) % DEEPEST == DEEPEST - 1:
-            stack.append(_Open(1, lambda whole: whole, len(kept)))
-        if code not in LISTS:
-            count, head = arity(code), f"o{code}"
-        elif not (length := next(lines, "")):
-            raise EOFError
-        elif length.isdigit() and int(length):
-            count, head = int(length), f"o{code}\n{length}"
-        else:
-            raise ValueError(f"{length!r} stands where the length of a list should")
-        stack.append(_Open(count, LACKING.get(code), len(kept)))
-        if code not in LACKING:
-            kept.append(head)
-
-    def _is_closed(self, operator: _Open, kept: list[str]) -> bool:
-        """Count the operand that has just ended."""
-        operator.missing -= 1
-        if operator.meaning is not None:
-            operator.rows.append(len(self.rows))
-            self.rows.append("\n".join(kept[operator.start :]))
-            del kept[operator.start :]
-            if not operator.missing:
-                kept.append(f"v{self._first_variable + len(self.steps)}")
-                self.steps.append((operator.meaning, operator.rows))
-        return not operator.missing
-
-    def resolved(self, expression: ca.SX, variables: ca.SX, rows: ca.SX) -> ca.SX:
-        """Without the further `variables`. `rows` are the further rows, as CasADi read them."""
-        values: dict[int, ca.SX] = {}
-
-        def filled(part: ca.SX) -> ca.SX:
-            used = [each for each in ca.symvar(part) if each.element_hash() in values]
-            known = [values[each.element_hash()] for each in used]
-            return ca.substitute(part, ca.vcat(used), ca.vcat(known)) if used else part
-
-        for variable, (meaning, places) in zip(ca.symvar(variables), self.steps, strict=True):
-            values[variable.element_hash()] = meaning(*filled(rows[places]).elements())
-        return filled(expression) if self.steps else expression
+def refusal(code: float) -> str:
+    return f"trsqp does not support {REFUSED.get(int(code), f'the operator o{code:.0f}')}"

@@ -1,15 +1,21 @@
-"""An `.nl` file as a CasADi model. CasADi reads it, once it has been screened."""
+"""Read an `.nl` file. The format is that of Gay (2005), "Writing .nl Files"."""
 
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-import casadi as ca
 import numpy as np
 
-from trsqp_ampl._binary import as_text
+from trsqp_ampl._arrays import Array
+from trsqp_ampl._binary import binary_lines
 from trsqp_ampl._header import Header, split
-from trsqp_ampl._screening import Screening
+from trsqp_ampl._lines import LineError, text_lines
+from trsqp_ampl._segments import Segments
+from trsqp_ampl._trees import Trees, read_trees
+
+# Other suffixes are hints. Without these the model would be another.
+SOS_SUFFIXES = {"sos", "sosno"}
+VARIABLE_SUFFIXES = ("ipopt_zL_in", "ipopt_zU_in", "scaling_factor")
+OWNERS = 4  # a suffix's kind, modulo this, is 0 if it belongs to the variables
 
 
 @dataclass(frozen=True)
@@ -17,56 +23,60 @@ class Model:
     """Of several objectives it has the first, as AMPL's solvers do."""
 
     header: Header
-    nlp: dict[str, ca.SX]  # to be minimised
+    trees: Trees
     sense: int  # −1 if the file maximises
-    start: np.ndarray
-    bounds: np.ndarray  # lower and upper, 2 × variables
-    limits: np.ndarray  # the same for the rows
-    duals: np.ndarray  # guesses, as changes of the objective for a unit change of a limit
-    bound_duals: np.ndarray
+    start: Array
+    bounds: Array  # lower and upper, 2 × variables
+    limits: Array  # the same for the rows
+    partners: Array  # the variable that each row complements, or −1
+    duals: Array  # guesses, as changes of the objective for a unit change of a limit
+    bound_duals: Array
+    scaling_factors: Array  # of the variables; zero where none is given
 
 
 def read(path: Path) -> Model:
     """Raises `ValueError`, with the file's name and the place, unless all of it is understood."""
-    screening = None
     try:
         header, body = split(path.read_bytes())
-        text = as_text(body, header) if header.byte_order else body.decode("ascii", "replace")
-        screening = Screening(header, text)
-        screened = screening.text()
+        lines = binary_lines(body, header.byte_order) if header.byte_order else text_lines(body)
+        return _model(header, Segments(lines, header))
     except EOFError as error:
         missing = f": {error} is missing" if error.args else ""
         raise ValueError(f"{path} is cut short{missing}. Write it again.") from None
     except ValueError as error:
-        place = f", line {screening.line}" if screening and not header.byte_order else ""
-        raise ValueError(f"{path}{place}: {error}") from None
-    builder = ca.NlpBuilder()
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "model.nl")
-        copy.write_text(screened, encoding="ascii")
-        try:
-            builder.import_nl(str(copy))
-        except RuntimeError as error:
-            reason = str(error).splitlines()[-1]
-            raise ValueError(f"{path}: CasADi cannot read it: {reason}") from None
-    return _model(header, screening, builder)
+        raise ValueError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
 
 
-def _model(header: Header, screening: Screening, builder: ca.NlpBuilder) -> Model:
+def _model(header: Header, segments: Segments) -> Model:
     n, m = header.variables, header.rows
-    # The reader makes an MX node of every scalar, and SX evaluates those far faster.
-    outputs = [builder.f if header.objectives else ca.MX(0), ca.vertcat(ca.MX(0, 1), *builder.g)]
-    function = ca.Function("nl", [ca.vcat(builder.x)], outputs)
-    x = ca.SX.sym("x", function.size1_in(0))
-    both = ca.vcat(function.call([x], True, False))
-    both = screening.detours.resolved(both[: 1 + m], x[n + header.defined :, :], both[1 + m :, :])
+    suffixes = _suffixes(segments, n)
+    trees = read_trees(segments, header)
+    limits, partners = segments.limits("r", m, "the list of the constraints' limits")
+    if partners.max(initial=-1) >= n:
+        raise ValueError(f"a row complements variable {partners.max() + 1} of only {n}")
+    number, is_maximised, _ = segments.fields[:, segments.named("O")]
     return Model(
         header=header,
-        nlp={"x": x[:n], "f": both[0], "g": both[1:, :]},
-        sense=screening.sense,
-        start=np.array(builder.x_init[:n]),
-        bounds=np.array([builder.x_lb[:n], builder.x_ub[:n]]),
-        limits=np.array([builder.g_lb[:m], builder.g_ub[:m]]),
-        duals=np.array(builder.lambda_init[:m]),
-        bound_duals=screening.bound_duals,
+        trees=trees,
+        sense=-1 if is_maximised[number == 0].any() else 1,
+        start=segments.vector(segments.named("x"), n),
+        bounds=segments.limits("b", n, "the list of bounds")[0],
+        limits=limits,
+        partners=partners,
+        duals=segments.vector(segments.named("d"), m),
+        bound_duals=suffixes["ipopt_zL_in"] + suffixes["ipopt_zU_in"],
+        scaling_factors=suffixes["scaling_factor"],
     )
+
+
+def _suffixes(segments: Segments, n: int) -> dict[str, Array]:
+    found, names = segments.named("S"), segments.lines.suffixes
+    if SOS_SUFFIXES.intersection(names):
+        raise ValueError("trsqp does not support special ordered sets")
+    if len(names) != found.size:
+        raise ValueError("a suffix has no name")
+    values = dict.fromkeys(VARIABLE_SUFFIXES, np.zeros(n))
+    for i, name in enumerate(names):
+        if name in values and segments.fields[0, found[i]] % OWNERS == 0:
+            values[name] = segments.vector(found[i : i + 1], n)
+    return values

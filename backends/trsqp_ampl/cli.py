@@ -6,7 +6,6 @@ import os
 import shlex
 import sys
 import warnings
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
             return _solve(path, {"print_level": 5} | _options(words), is_called=given.AMPL)
     except OSError as error:
         print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
-    except (ImportError, ValueError) as error:
+    except ValueError as error:
         print(f"error: {error}", file=sys.stderr)
     except KeyboardInterrupt:
         return 130
@@ -75,9 +74,18 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("model", help="model.nl, or its name without the extension")
     parser.add_argument("options", nargs="*", default=[], metavar="name=value")
     parser.add_argument("-AMPL", action="store_true", help="act as a solver of AMPL, JuMP or Pyomo")
-    version = f"trsqp {metadata.version('trsqp')}"
-    parser.add_argument("-v", "--version", action="version", version=version)
+    parser.add_argument("-v", "--version", action=_Version, nargs=0, help="print the version")
     return parser
+
+
+class _Version(argparse.Action):
+    """Finding the version takes longer than reading a small model, so a solve does without."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib import metadata
+
+        print(f"trsqp {metadata.version('trsqp')}")
+        parser.exit()
 
 
 def _options(words: list[str]) -> dict[str, Any]:

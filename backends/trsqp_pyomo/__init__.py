@@ -1,12 +1,9 @@
 """Importing this makes `SolverFactory("trsqp")` solve Pyomo models in this process."""
 
 try:
-    import casadi as _casadi  # noqa: F401
     import pyomo.environ as _pyomo  # noqa: F401  (it registers the writer of .nl files)
 except ModuleNotFoundError as error:
-    raise ImportError(
-        "trsqp_pyomo needs Pyomo and CasADi: install the extra, trsqp[pyomo]"
-    ) from error
+    raise ImportError("trsqp_pyomo needs Pyomo: install the extra, trsqp[pyomo]") from error
 
 from trsqp_pyomo import _solver  # noqa: F401
 

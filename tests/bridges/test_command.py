@@ -95,13 +95,13 @@ def test_mistakes_get_one_line(arguments, code, message, model, capsys):
     assert message in line
 
 
-def test_each_package_loads_only_what_it_needs():
+def test_each_package_loads_only_what_it_needs(model):
     code = """
 import sys, trsqp
 from trsqp_ampl.cli import main
 assert not {"casadi", "pyomo", "matplotlib"} & set(sys.modules)
-sys.modules["casadi"] = None
-assert main(["model.nl"]) == 2
+sys.modules["casadi"] = sys.modules["pyomo"] = None
+assert main(["blend.v2.nl"]) == 0
 for name in ("casadi", "pyomo"):
     try:
         __import__("trsqp_" + name)
@@ -110,5 +110,5 @@ for name in ("casadi", "pyomo"):
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert [line.split()[-1] for line in run.stderr.splitlines()] == [
-        f"trsqp[{extra}]" for extra in ("ampl", "casadi", "pyomo")
+        f"trsqp[{extra}]" for extra in ("casadi", "pyomo")
     ]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import trsqp_ampl
 from bridges.models import blend
+from trsqp_ampl._problem import Problem
 from trsqp_ampl._reader import read
 
 
@@ -59,9 +60,8 @@ def text(path):
 
 
 def evaluate(model, x):
-    nlp = model.nlp
-    outputs = [nlp["f"], ca.gradient(nlp["f"], nlp["x"]), nlp["g"]]
-    return [value.full().ravel() for value in ca.Function("f", [nlp["x"]], outputs)(x)]
+    problem, x = Problem(model.trees, model.sense), np.array(x, float)
+    return problem.objective(x), problem.gradient(x), problem.constraints(x)
 
 
 A, B = 0.7, 0.4
@@ -171,19 +171,25 @@ def test_only_the_first_objective_counts(path):
         (with_objective("o64 2 n1 n0 n2 v0"), "line 12: .* piecewise-linear"),
         (with_objective("o99 v0"), "operator o99"),
         (with_objective("o2 v0 n1,5"), "line 14: 'n1,5' is not"),
-        (with_objective("v2"), "v2 is not defined"),
-        (with_objective("v0", before="x1\n2 3\n"), "index 2"),
+        (with_objective("v2"), "'v2' is not defined"),
+        (with_objective("v0", before="x1\n2 3\n"), "line 12: the index in '2 3'"),
+        (with_objective("v0", before="x2\n0 3\n"), "'x2' lacks lines"),
+        (with_objective("v0", before="x1\n0.5 3\n"), "not an index and a number"),
+        (with_objective("v0", before="V2 0 0\nv2\n"), "'v2' is not defined"),
+        (with_objective("v2", before="V2 1 0\n2 1\nn0\n"), "linear part of 'V2 1 0'"),
+        (with_objective("o2 v0"), "operand is missing after 'v0'"),
+        (with_objective("v0 v1"), "'v1' does not begin a segment"),
+        (with_objective("nnan"), "'nnan' is not"),
+        (with_objective("v0", tail="b\n0 1\n3\n"), "'0 1' is not a limit"),
         (with_objective("o54 0"), "length of a list"),
         (with_objective("o2 v0 7"), "where an operand should"),
-        (with_objective("v0", before="G0 1\n0 1\n"), "does not follow"),
-        (with_objective("v0", before="O0 0\nv1\n"), "O0 comes twice"),
-        (with_objective("n1e999"), "CasADi cannot read it"),
+        (with_objective("v0", before="O0 0\nv1\n"), "'O0 0' comes twice"),
         (in_binary(with_objective("o64 v0")), "piecewise-linear"),
         (with_objective("v0 Q"), "'Q' does not begin a segment"),
         (with_objective("v0", before="F0 1 -1 gsl_erf\n"), "imported functions: gsl_erf"),
         (with_objective("v0", before="S0 1 sosno\n0 1\n"), "special ordered sets"),
         (with_objective("v0", before="L0\n"), "logical"),
-        (with_objective("v0", tail="b\n5 1 1\n3\n"), "complementarity"),
+        (with_objective("v0", tail="b\n5 1 1\n3\n"), "'5 1 1' is not a limit"),
     ],
 )
 def test_what_cannot_be_read_is_named(content, message, path):
