@@ -1,6 +1,6 @@
 """Constrained nonlinear optimisation by trust-region SQP."""
 
-from trsqp._fit import Fit, LeastSquares, fit
+from trsqp._fit import Fit, Fitter, LeastSquares, fit
 from trsqp._linalg.operator import Operator
 from trsqp._options import Options
 from trsqp._problem.derivative_check import check_derivatives
@@ -14,6 +14,7 @@ from trsqp._status import Status
 
 __all__ = [
     "Fit",
+    "Fitter",
     "Iteration",
     "LeastSquares",
     "Operator",

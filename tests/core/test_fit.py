@@ -1,11 +1,14 @@
 """`LeastSquares` and `fit`, against answers that are known or found another way."""
 
+import pickle
+
+import array_api_strict
 import numpy as np
 import pytest
 from scipy import optimize, sparse
 
 import trsqp
-from trsqp import LeastSquares, Status, fit
+from trsqp import Fitter, LeastSquares, Status, fit
 
 T = np.linspace(0, 4, 40)
 DATA = 3 * np.exp(-1.3 * T) + 0.5 + np.random.default_rng(0).normal(0, 0.02, T.size)
@@ -157,7 +160,8 @@ def test_single_precision_in_another_library():
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        (decay(bounds=(0, 1)), {}, "no bounds"),
+        (decay(bounds=(1, 0)), {}, "lower ≤ upper"),
+        (decay(bounds=([0, 0], None)), {}, "vectors of length 3"),
         (decay(), {"tolerance": 0}, "tolerance=0"),
         (decay(), {"max_iterations": 1.5}, "max_iterations=1.5"),
         (decay(), {"x_scale": [1, 2]}, "3 of them"),
@@ -167,3 +171,158 @@ def test_single_precision_in_another_library():
 def test_a_wrong_call_is_explained(problem, options, message):
     with pytest.raises(ValueError, match=message):
         fit(problem, np.ones(3), **options)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("m", "n"), [(40, 12), (8, 20)])
+@pytest.mark.parametrize("seed", range(3))
+def test_bounds_hold_exactly_at_every_evaluation(m, n, seed, kind):
+    rng = np.random.default_rng(seed)
+    matrix, target = rng.normal(size=(m, n)), 5 * rng.normal(size=m)
+
+    def residuals(x):
+        assert np.all((x >= -0.1) & (x <= 0.3))
+        return matrix @ x - target
+
+    found = fit(LeastSquares(residuals, lambda x: kind(matrix), bounds=(-0.1, 0.3)), np.ones(n))
+    expected = optimize.lsq_linear(matrix, target, (-0.1, 0.3), method="bvls")
+    assert found.success
+    assert found.misfit == pytest.approx(np.sqrt(2 * expected.cost / m), rel=1e-9)
+    assert set(found.x[expected.active_mask != 0]) <= {-0.1, 0.3}
+
+
+def test_one_inequality_at_many_points():
+    """The nearest polynomial to a sine that stays below 0.8."""
+    values = np.polynomial.legendre.legvander(grid := np.linspace(-1, 1, 150), 9)
+    target = np.sin(3 * grid)
+    problem = linear(values, target, values, 0, constraint_bounds=(None, 0.8))
+    found = fit(problem, np.zeros(10), tolerance=1e-7)
+    expected = optimize.minimize(
+        problem.objective,
+        np.zeros(10),
+        jac=problem.gradient,
+        constraints=optimize.LinearConstraint(values, ub=0.8),
+        tol=1e-14,
+    )
+    assert found.success
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-4)
+
+
+def test_steps_one_at_a_time_are_those_of_fit():
+    problem, fitter = circle(np.array([3.0, 4.0])), Fitter(np.ones(2))
+    while not (found := fitter.step(problem)).status:
+        pass
+    whole = fit(problem, np.ones(2))
+    assert found.success and (found.nit, found.x.tolist()) == (whole.nit, whole.x.tolist())
+
+
+@pytest.mark.parametrize("least", [0.0, 0.5])
+def test_a_law_at_new_points_in_each_step_removes_the_noise(least):
+    legendre, rng = np.polynomial.legendre, np.random.default_rng(0)
+    values = legendre.legvander(t := np.linspace(-1, 1, 15), 8)
+    measured = 2 * np.exp(-t) + rng.normal(0, 0.05, t.size)
+    fitter = Fitter(np.zeros(9), weight=1.0)
+    for _ in range(120):
+        grid = rng.uniform(-1, 1, 40)
+        law = legendre.legvander(grid, 7) @ legendre.legder(np.eye(9)) + legendre.legvander(grid, 8)
+        found = fitter.step_on_sample(linear(values, measured, law, 0), weight_bounds=(least, 1.0))
+    if least:
+        assert found.weight == least and found.violation > 1e-4
+    else:
+        amplitude = measured @ np.exp(-t) / (np.exp(-t) @ np.exp(-t))
+        np.testing.assert_allclose(values @ found.x, amplitude * np.exp(-t), rtol=1e-3)
+
+
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e8, 1e-7, 1e3)])
+def test_the_covariance_is_that_of_curve_fit(units):
+    _, expected = optimize.curve_fit(lambda t, a, b, c: a * np.exp(-b * t) + c, T, DATA)
+    found = pickle.loads(pickle.dumps(fit(decay(units), np.array(units, float))))
+    np.testing.assert_allclose(found.covariance / np.outer(units, units), expected, rtol=1e-4)
+    report = found.report(["a", "b", "c"])
+    assert f"± {found.standard_errors[1]:.2g}" in report and "37 degrees" in report
+    assert "Warning" not in report
+
+
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-12])
+@pytest.mark.parametrize("copies", [1, 5])
+def test_the_covariance_under_a_constraint_is_that_of_the_reduced_model(copies, tolerance):
+    problem = decay(
+        constraints=lambda x: [x[0] + x[2] - 3.5] * copies, jacobian=lambda x: [[1, 0, 1]] * copies
+    )
+    _, reduced = optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t) + 3.5 - a, T, DATA)
+    lift = np.array([[1, 0], [0, 1], [-1, 0]])
+    found = fit(problem, np.ones(3), tolerance=tolerance)
+    np.testing.assert_allclose(found.covariance, lift @ reduced @ lift.T, rtol=1e-3)
+
+
+def test_a_variable_at_a_bound_is_taken_as_known():
+    _, reduced = optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t) + 0.6, T, DATA)
+    found = fit(decay(bounds=([0, 0, 0.6], None)), np.ones(3))
+    np.testing.assert_allclose(found.standard_errors, [*np.sqrt(np.diag(reduced)), 0], rtol=1e-4)
+    assert "0.6  at a bound" in found.report()
+
+
+def test_what_the_data_do_not_determine_is_named():
+    problem = LeastSquares(
+        lambda x: x[0] * x[1] * T + x[2] - DATA,
+        lambda x: np.column_stack([x[1] * T, x[0] * T, 1 + 0 * T, 0 * T]),
+    )
+    found = fit(problem, [-1.0, 2.0, 0.0, 1.0])
+    intercept = np.sqrt(np.polyfit(T, DATA, 1, cov=True)[1][1, 1])
+    np.testing.assert_allclose(found.standard_errors, [np.inf, np.inf, intercept, np.inf])
+    assert "do not determine x[0], x[1], x[3]" in found.report()
+
+
+def test_only_a_success_has_a_covariance():
+    found = fit(decay(), np.ones(3), max_iterations=1)
+    assert "limit" in found.report() and "±" not in found.report()
+    with pytest.raises(ValueError, match="only a successful fit"):
+        _ = found.standard_errors
+
+
+def on_sphere(xp, target, **more):
+    """The nearest point to the target in the unit ball."""
+    unit = xp.eye(target.shape[0], dtype=target.dtype, device=target.device)
+    return LeastSquares(
+        lambda x: xp.concat([x - target, 0 * x[:9] + 0.1]),
+        lambda x: xp.concat([unit, 0 * unit[:9, :]]),
+        constraints=lambda x: xp.reshape(x @ x, (1,)),
+        jacobian=lambda x: 2 * x[None, :],
+        constraint_bounds=(None, 1.0),
+        **more,
+    )
+
+
+def test_the_algebra_keeps_to_the_array_standard_and_to_the_device():
+    xp, place = array_api_strict, array_api_strict.Device("device1")
+    target = xp.asarray([3.0, -1.0, 4.0, *[0.0] * 9], device=place)
+    found = fit(on_sphere(xp, target, bounds=(0, None)), 0 * target + 0.1)
+    assert found.success and found.x.device == found.covariance.device == place
+    assert [float(found.x[i]) for i in range(3)] == pytest.approx([0.6, 0, 0.8], abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["torch", "jax"])
+def test_no_vector_leaves_the_device(name):
+    jax, torch = pytest.importorskip("jax"), pytest.importorskip("torch")
+    from adapters.test_devices import TARGET, no_vector_on_the_host
+
+    xp = torch if name == "torch" else jax.numpy
+    with jax.enable_x64(True):
+        target = xp.asarray(0.1 * TARGET)
+        with no_vector_on_the_host():
+            found = fit(on_sphere(xp, target), 0 * target + 0.05)
+        assert found.success and type(found.x) is type(target)
+        np.testing.assert_allclose(found.x, TARGET / np.linalg.norm(TARGET), atol=1e-5)
+
+
+def test_single_precision_in_a_library_without_double():
+    jax = pytest.importorskip("jax")
+    with jax.enable_x64(False):
+        t, data = jax.numpy.asarray(T), jax.numpy.asarray(DATA)
+
+        def residuals(x):
+            return x[0] * jax.numpy.exp(-x[1] * t) + x[2] - data
+
+        found = fit(LeastSquares(residuals, jax.jit(jax.jacfwd(residuals))), jax.numpy.ones(3))
+        assert found.success and found.standard_errors.dtype == found.x.dtype == np.float32
+    np.testing.assert_allclose(found.x, fit(decay(), np.ones(3)).x, rtol=1e-3)

@@ -1,79 +1,122 @@
-"""A `LeastSquares` as `fit` sees it: NumPy in double precision, whatever the user's library."""
+"""A `LeastSquares` as `fit` sees it: in double precision, in the library of the start."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from array_api_compat import device, is_array_api_obj, is_torch_array
 from scipy import sparse
 
-from trsqp._arrays import Array, convert, to_host
+from trsqp._arrays import Array, clip, convert, dot, full, namespace, to_host
 from trsqp._fit.problem import LeastSquares
-from trsqp._fit.step import square
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
 
+Limits = tuple[Array, Array]
+
 
 class Point(NamedTuple):
-    x: np.ndarray
-    c: np.ndarray  # by how much each constraint misses its limits
-    r: np.ndarray
+    x: Array
+    c: Array
+    excess: Array  # by how much each constraint misses its bounds
+    r: Array
 
     @property
     def violation(self) -> float:
-        return math.sqrt(square(self.c) / max(1, self.c.size))
+        return math.sqrt(square(self.excess) / max(1, self.c.shape[0]))
 
     @property
     def misfit(self) -> float:
-        return math.sqrt(square(self.r) / max(1, self.r.size))
+        return math.sqrt(square(self.r) / max(1, self.r.shape[0]))
 
-    def stacked(self, weight: float) -> np.ndarray:
-        return np.concatenate([self.c, weight * self.r])
+    def merit(self, weight: float) -> float:
+        return square(self.excess) + weight**2 * square(self.r)
 
 
 class Functions:
-    def __init__(self, problem: LeastSquares, like: Array) -> None:
-        self._problem, self._like = problem, like
+    """The user's functions see arrays like `given`, and the solver arrays like `own`."""
+
+    def __init__(self, problem: LeastSquares, given: Array, own: Array) -> None:
+        self.problem, self._given, self._own = problem, given, own
         self._sizes: tuple[int | None, int | None] = (None, None)
-        limits = problem.constraint_bounds or (0.0, 0.0)
-        self._lower, self._upper = (
-            np.asarray(unlimited if limit is None else to_host(limit), float)
-            for limit, unlimited in zip(limits, (-math.inf, math.inf), strict=True)
-        )
-        if not np.all(self._lower <= self._upper):
-            raise ValueError("constraint_bounds must be (lower, upper) with lower ≤ upper")
+        self.bounds: Limits | None = None
+        if problem.bounds is not None:
+            self.bounds = self._limits("bounds", problem.bounds, own.shape[0])
 
-    def for_user(self, x: np.ndarray) -> Array:
-        return convert(x.copy(), self._like)
+    def for_user(self, x: Array) -> Array:
+        return namespace(self._given).asarray(convert(x, self._given), copy=True)
 
-    def at(self, x: np.ndarray) -> Point:
-        problem, own = self._problem, self.for_user(x)
-        c = _double(as_vector("constraints", problem.constraints(own), self._sizes[0], own))
-        r = _double(as_vector("residuals", problem.residuals(own), self._sizes[1], own))
-        if {self._lower.shape, self._upper.shape} - {(), (1,), c.shape}:
-            raise ValueError(f"constraint_bounds must be numbers, or vectors of length {c.size}")
-        self._sizes = c.size, r.size
+    def at(self, x: Array) -> Point:
+        problem, given = self.problem, self.for_user(self._within_bounds(x))
+        c = self.owned(as_vector("constraints", problem.constraints(given), self._sizes[0], given))
+        r = self.owned(as_vector("residuals", problem.residuals(given), self._sizes[1], given))
+        if self._sizes[0] is None:
+            self._sizes, limits = (c.shape[0], r.shape[0]), problem.constraint_bounds or (0.0, 0.0)
+            self.constraint_bounds = self._limits("constraint_bounds", limits, c.shape[0])
         with np.errstate(invalid="ignore"):
-            return Point(_double(own), c - np.clip(c, self._lower, self._upper), r)
+            excess = c - clip(c, *self.constraint_bounds)
+        return Point(self._within_bounds(self.owned(given)), c, excess, r)
 
     def jacobians(self, point: Point) -> tuple[Any, Any]:
-        problem, own, n = self._problem, self.for_user(point.x), point.x.size
-        of_c = _explicit("jacobian", problem.jacobian(own), (point.c.size, n))
-        if np.any(self._lower < self._upper):  # an inequality that holds is left out
-            counts = (self._lower == self._upper) | (point.c != 0)
-            of_c = sparse.diags_array(counts.astype(float)) @ of_c
-        of_r = _explicit("residual_jacobian", problem.residual_jacobian(own), (point.r.size, n))
-        return of_c, of_r
+        problem, given, n = self.problem, self.for_user(point.x), point.x.shape[0]
+        return (
+            self._matrix("jacobian", problem.jacobian(given), (point.c.shape[0], n)),
+            self._matrix(
+                "residual_jacobian", problem.residual_jacobian(given), (point.r.shape[0], n)
+            ),
+        )
+
+    def owned(self, values: Any) -> Array:
+        return like(values, self._own)
+
+    def _within_bounds(self, x: Array) -> Array:
+        return x if self.bounds is None else clip(x, *self.bounds)
+
+    def _limits(self, name: str, pair: tuple[Any, Any], size: int) -> Limits:
+        lower, upper = (
+            self.owned(unlimited if limit is None else limit)
+            for limit, unlimited in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        if {tuple(lower.shape), tuple(upper.shape)} - {(), (1,), (size,)}:
+            raise ValueError(f"{name} must be numbers, or vectors of length {size}")
+        if not namespace(lower).all(lower <= upper):
+            raise ValueError(f"{name} must be (lower, upper) with lower ≤ upper")
+        zeros = full(size, 0.0, self._own)
+        return lower + zeros, upper + zeros
+
+    def _matrix(self, name: str, value: Any, shape: tuple[int, int]) -> Any:
+        """Dense or sparse. A large one that is already in order is not copied."""
+        own = self._own
+        if type(value) is type(own) and value.dtype == own.dtype and tuple(value.shape) == shape:
+            return self.owned(value)
+        if sparse.issparse(value) and not isinstance(own, np.ndarray):
+            value = value.toarray()
+        matrix = as_matrix(name, value, shape, own)
+        if isinstance(matrix, Operator):
+            raise TypeError(f"{name} is an operator; fit needs a matrix, and solve takes either")
+        return matrix
 
 
-def _double(array: Array) -> np.ndarray:
-    return np.asarray(to_host(array), float)
+def in_double(x: Array) -> Array:
+    """Normal equations need double precision. Where a device has none, the host steps in."""
+    xp = namespace(x)
+    if isinstance(x, np.ndarray) or x.dtype == xp.float64:
+        return xp.astype(x, xp.float64)
+    if "float64" in xp.__array_namespace_info__().dtypes(device=device(x)):
+        return xp.astype(x, xp.float64)
+    return np.asarray(to_host(x), float)
 
 
-def _explicit(name: str, value: Any, shape: tuple[int, int]) -> Any:
-    """A dense or sparse matrix. A large one that is already in order is not copied."""
-    if type(value) is np.ndarray and value.dtype == float and value.shape == shape:
-        return value
-    matrix = as_matrix(name, value, shape, np.empty(0))
-    if isinstance(matrix, Operator):
-        raise TypeError(f"{name} is an operator; fit needs a matrix, and solve takes either")
-    return matrix
+def like(values: Any, own: Array) -> Array:
+    if is_torch_array(values):
+        values = values.detach()
+    if isinstance(own, np.ndarray) and is_array_api_obj(values):
+        values = to_host(values)
+    return convert(values, own)
+
+
+def square(v: Array) -> float:
+    """‖v‖², and infinity where v is not finite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = dot(v, v)
+    return math.inf if math.isnan(total) else total

@@ -1,8 +1,13 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
-from trsqp._arrays import Given
+from trsqp._arrays import Given, namespace, to_host
+from trsqp._fit.covariance import Evidence, Uncertainty
+from trsqp._fit.functions import like
 from trsqp._status import Status
 
 MESSAGES = {
@@ -34,6 +39,7 @@ class Fit:
     weight: float
     damping: float
     nit: int
+    _evidence: Evidence | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
@@ -42,3 +48,46 @@ class Fit:
     @property
     def message(self) -> str:
         return f"{MESSAGES[self.status]}: misfit {self.misfit:.3g}, violation {self.violation:.3g}."
+
+    @property
+    def covariance(self) -> Given:
+        """Of x, under the active constraints and bounds, for residuals with independent errors of
+        one size, which is estimated from the misfit. Only a success with residuals has one."""
+        return like(self._uncertainty.covariance, self.x)
+
+    @property
+    def standard_errors(self) -> Given:
+        """Infinite for a variable that nothing determines, and zero for one at a bound."""
+        xp = namespace(self.x)
+        return xp.sqrt(xp.linalg.diagonal(self.covariance))
+
+    def report(self, names: Sequence[str] | None = None) -> str:
+        """Each variable with its standard error, and warnings of what the data do not determine."""
+        x = to_host(self.x).tolist()
+        names = [f"x[{i}]" for i in range(len(x))] if names is None else list(names)
+        if len(names) != len(x):
+            raise ValueError(f"names has {len(names)} entries, and there are {len(x)} variables")
+        width = max(map(len, names))
+        lines = [f"{name:{width}}  {value:12.6g}" for name, value in zip(names, x, strict=True)]
+        if self._evidence is None:
+            return "\n".join([self.message, *lines])
+        _, noise, freedom = self._uncertainty
+        errors, held = to_host(self.standard_errors).tolist(), to_host(self._evidence.held)
+        for i, error in enumerate(errors):
+            lines[i] += "  at a bound" if held[i] else f" ± {error:.2g}"
+        if math.isnan(noise):
+            lines.append("Warning: no residual is left over to estimate the noise from.")
+        else:
+            lines.append(f"The noise is {noise:.3g}, with {freedom:.0f} degrees of freedom.")
+        rows = list(zip(names, x, errors, strict=True))
+        if open_ := [name for name, _, error in rows if error == math.inf]:
+            lines.append(f"Warning: the data do not determine {', '.join(open_)}.")
+        if vague := [name for name, value, error in rows if abs(value) < error < math.inf]:
+            lines.append(f"Warning: the standard error exceeds the value of {', '.join(vague)}.")
+        return "\n".join([self.message, *lines])
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if self._evidence is None:
+            raise ValueError(f"only a successful fit to residuals has a covariance. {self.message}")
+        return self._evidence.uncertainty()
