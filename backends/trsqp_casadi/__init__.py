@@ -7,5 +7,6 @@ except ModuleNotFoundError as error:
 
 from trsqp_casadi._nlpsol import NlpSolver, nlpsol
 from trsqp_casadi._opti import OptiSolution, solve
+from trsqp_casadi._replace import replace_ipopt
 
-__all__ = ["NlpSolver", "OptiSolution", "nlpsol", "solve"]
+__all__ = ["NlpSolver", "OptiSolution", "nlpsol", "replace_ipopt", "solve"]

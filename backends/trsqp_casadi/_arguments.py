@@ -1,6 +1,6 @@
-"""Read the model and the numbers of a call, in the forms that `casadi.nlpsol` takes."""
+"""Read the numbers of a call, in the forms that `casadi.nlpsol` takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -19,21 +19,6 @@ INPUTS = {
     "lam_x0": 0.0,
     "lam_g0": 0.0,
 }
-
-
-def read_model(nlp: Any) -> ca.Function:
-    """As a function from (x, p) to (f, g)."""
-    if isinstance(nlp, ca.Function) and (nlp.n_in(), nlp.n_out()) == (2, 2):
-        return nlp
-    if not isinstance(nlp, Mapping):
-        cure = ". Leave out the solver's name" if isinstance(nlp, str) else ""
-        raise TypeError(
-            f"nlp is {nlp!r}; it must be a dict of x, p, f and g, or a Function from (x, p) to "
-            f"(f, g){cure}"
-        )
-    if "x" not in nlp or not set(nlp) <= set("xpfg"):
-        raise ValueError(f"nlp has the keys {list(nlp)}; it needs x, and may have p, f and g")
-    return ca.Function("nlp", dict(nlp), ["x", "p"], ["f", "g"])
 
 
 def read_input(name: str, value: Any, sparsity: ca.Sparsity) -> Vector:

@@ -1,15 +1,19 @@
 """The functions that a solve needs, derived once from a model's expressions."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from trsqp_casadi._linearity import linear_rows
+from trsqp_casadi._model import Expressions
 from trsqp_casadi._options import Settings
 
 Expression = Any  # SX or MX
+LONG_ROW = 50  # entries of a Hessian
 
 
 class Pattern:
@@ -32,41 +36,61 @@ class Pattern:
 class Derivatives:
     """Outputs that are needed together share a function, and so their common subexpressions."""
 
-    def __init__(self, model: ca.Function, settings: Settings) -> None:
-        symbols: Any = ca.SX if model.is_a("SXFunction") else ca.MX
-        inputs: list[Expression] = model.sx_in() if symbols is ca.SX else model.mx_in()
-        x, p = inputs
-        if not (x.is_dense() and x.is_vector() and x.numel()):
-            raise ValueError(
-                f"x is {x.dim(True)}; it must be a dense vector, such as casadi.vec(x)"
-            )
-        is_graph = symbols is ca.SX or model.is_a("MXFunction")
-        f, g = model.call(inputs, is_graph, False)
-        if f.numel() > 1:
-            raise ValueError(f"f is {f.dim()}; it must be one number. Sum or average it.")
-        if g.numel() and not g.is_vector():
-            raise ValueError(f"g is {g.dim()}; it must be a vector, such as casadi.vec(g)")
-        f, g = ca.densify(f) if f.numel() else symbols(0), ca.densify(ca.vec(g))
-        y = symbols.sym("lam_g", g.numel())
+    def __init__(self, model: Expressions, settings: Settings) -> None:
+        (x, p, f, g), given = model, settings.given_derivatives
+        n, m = x.numel(), g.numel()
+        y = type(x).sym("lam_g", m)
         lagrangian = f + ca.dot(y, g)
 
         def function(name: str, inputs: list[Expression], *outputs: Expression) -> ca.Function:
             return ca.Function(name, inputs, list(outputs), settings.compilation)
 
-        self.variables, self.parameters, self.row_count = x.sparsity(), p.sparsity(), g.numel()
+        self.variables, self.parameters, self.row_count = x.sparsity(), p.sparsity(), m
+        self.are_exact = not given
+        self.linear_rows = np.zeros(m, bool) if "jac_g" in given else linear_rows(g, [x, p])
         self.values = function("nlp_g", [x, p], f, g)
-        transpose = _jacobian(g, x).T
-        self.slopes = function("nlp_jac_g", [x, p], ca.densify(ca.gradient(f, x)), transpose)
+        gradient = _given(given, "grad_f", (n, 1), x, p) if "grad_f" in given else ca.gradient(f, x)
+        jacobian = _given(given, "jac_g", (m, n), x, p) if "jac_g" in given else _jacobian(g, x)
+        transpose = jacobian.T
+        self.slopes = function("nlp_jac_g", [x, p], ca.densify(gradient), transpose)
         self.jacobian_pattern = Pattern(transpose.sparsity())
         self.hessian: tuple[ca.Function, Pattern] | None = None
         if settings.needs_hessian:
-            hessian = ca.hessian(lagrangian, x)[0]
+            if "hess_lag" in given:
+                hessian = _mirrored(_given(given, "hess_lag", (n, n), x, p, 1, y))
+            else:
+                hessian = _hessian(lagrangian, x)
             pattern = Pattern(hessian.sparsity())
             self.hessian = function("nlp_hess_l", [x, p, y], hessian), pattern
         self.sensitivity: ca.Function | None = None
         if p.nnz() and settings.needs_lam_p:
             lam_p = ca.project(-ca.gradient(lagrangian, p), p.sparsity())
             self.sensitivity = function("nlp_grad", [x, p, y], lam_p)
+
+
+def _given(
+    functions: Mapping[str, ca.Function], name: str, shape: tuple[int, int], *inputs: Any
+) -> Expression:
+    """The derivative that the option `name` supplies. It is that function's last output."""
+    function = functions[name]
+    found = function.call(list(inputs))[-1] if function.n_in() == len(inputs) else None
+    if found is None or found.shape != shape:
+        raise ValueError(f"{name} must take {len(inputs)} inputs, and end in an output of {shape}")
+    return found
+
+
+def _mirrored(matrix: Expression) -> Expression:
+    return ca.triu2symm(ca.triu(matrix))
+
+
+def _hessian(f: Expression, x: Expression) -> Expression:
+    """With long rows, CasADi's search for symmetry takes seconds and saves next to no sweeps."""
+    gradient = ca.vec(ca.gradient(f, x))
+    if x.numel() >= LONG_ROW:
+        lengths = np.diff(ca.jacobian_sparsity(gradient, x).colind())
+        if (lengths >= max(LONG_ROW, lengths.max() / 2)).sum() > lengths.max() / 2:
+            return _mirrored(ca.jacobian(gradient, x))
+    return ca.jacobian(gradient, x, {"symmetric": True})
 
 
 def _jacobian(g: Expression, x: Expression) -> Expression:

@@ -1,21 +1,27 @@
 """The counterpart of `casadi.nlpsol`."""
 
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, overload
 
 import casadi as ca
 import numpy as np
 
 import trsqp
 import trsqp_ipopt
-from trsqp_casadi._arguments import INPUTS, checked_limits, read_input, read_model
+from trsqp_casadi._arguments import INPUTS, checked_limits, read_input
 from trsqp_casadi._derivatives import Derivatives
+from trsqp_casadi._model import Expressions, read_model
 from trsqp_casadi._options import Settings, read_options
-from trsqp_casadi._problem import Problem, Vector
-from trsqp_casadi._report import Names, listing, message, statistics
+from trsqp_casadi._problem import Limits, Problem, Vector
+from trsqp_casadi._report import LazyNames, Names, listing, message, statistics
+from trsqp_casadi._simple_bounds import SimpleBounds, SimpleRows
+
+IN_ORDER = f"give the inputs by name, or all of {', '.join(INPUTS)} in order"
+Watcher = Callable[[trsqp.Result], object]
 
 
 def nlpsol(
@@ -58,11 +64,13 @@ class NlpSolver:
                 f"{listing(settings.discrete, names.variable)}. Fix or relax them."
             )
         self._name, self._settings, self._names = name, settings, names
-        self._derivatives = found = Derivatives(
-            model.expand() if settings.expands else model, settings
-        )
+        model = model.expand() if settings.expands else model
+        expressions = Expressions.of(model, settings.given_derivatives.values())
+        self._derivatives = found = Derivatives(expressions, settings)
+        self._simple_rows = SimpleRows(expressions) if settings.detects_bounds else None
         x, g = found.variables, ca.Sparsity.dense(found.row_count)
         self._inputs = dict(zip(INPUTS, (x, found.parameters, x, x, g, g, x, g), strict=True))
+        self._solved: trsqp.Result | None = None  # as the solver left it, for a warm start
         self._stats: dict[str, Any] | None = None
         self.result: trsqp.Result | None = None
 
@@ -75,53 +83,107 @@ class NlpSolver:
         """
         if not ordered:
             return self.call(named)
-        if named or len(ordered) != len(INPUTS):
-            raise TypeError(f"give the inputs by name, or all of {', '.join(INPUTS)} in order")
-        return tuple(self.call(dict(zip(INPUTS, ordered, strict=True))).values())
+        if named:
+            raise TypeError(IN_ORDER)
+        return tuple(self.call(ordered))
 
-    def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]:
-        """The same, with the inputs in a dict."""
-        wall, cpu, settings = time.perf_counter(), time.process_time(), self._settings
+    @overload
+    def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]: ...
+    @overload
+    def call(self, inputs: Sequence[Any]) -> list[ca.DM]: ...
+    def call(self, inputs: Mapping[str, Any] | Sequence[Any]) -> Any:
+        """The same, from a dict to a dict, or from a list of all the inputs to a list."""
+        if isinstance(inputs, Mapping):
+            return self._call(inputs, self._settings)
+        if len(inputs) != len(INPUTS):
+            raise TypeError(IN_ORDER)
+        return list(self.call(dict(zip(INPUTS, inputs, strict=True))).values())
+
+    def _call(
+        self, inputs: Mapping[str, Any], settings: Settings, watcher: Watcher | None = None
+    ) -> dict[str, ca.DM]:
+        """The settings have the same `preparation` as those that the solver was made with."""
+        wall, cpu = time.perf_counter(), time.process_time()
+        ipopt, names = settings.ipopt, self._names
         if unknown := set(inputs) - set(INPUTS):
             raise TypeError(f"{unknown.pop()!r} is not an input; choose from {', '.join(INPUTS)}")
         given = {k: read_input(k, inputs.get(k), shape) for k, shape in self._inputs.items()}
-        ipopt, names = settings.ipopt, self._names
         bounds = checked_limits(ipopt.bounds(given["lbx"], given["ubx"]), names.variable)
         rows = checked_limits(ipopt.constraint_bounds(given["lbg"], given["ubg"]), names.row)
-        problem = Problem(self._derivatives, given["p"], bounds, rows)
-        watcher = settings.iteration_callback
-
-        def should_stop(reached: trsqp.Result) -> bool:
-            assert watcher is not None
-            return bool(watcher.call(list(self._outputs(reached, problem).values()))[0])
-
-        try:
-            with problem.interrupt:
-                result, ending = trsqp_ipopt.solve(
-                    problem,
-                    given["x0"],
-                    ipopt,
-                    callback=None if watcher is None else should_stop,
-                    warm_start=self._warm_start(given),
-                )
-        except KeyboardInterrupt as interrupt:
-            if (reached := getattr(interrupt, "result", None)) is not None:
-                self._keep(reached, trsqp_ipopt.ending(reached.status), problem)
-            raise
-        outputs = self._outputs(result, problem)
-        stats = self._keep(result, ending, problem)
+        solve = partial(self._solve, given, settings, watcher)
+        if self._simple_rows is None:
+            result, problem = solve(bounds, rows)
+        else:
+            simple = SimpleBounds(self._simple_rows, given["p"], bounds, rows)
+            result, problem = solve(simple.bounds, simple.constraint_bounds, simple)
+            if result.success and not simple.hold_at(result):
+                result, problem = solve(bounds, rows)
+        outputs, stats = self._outputs(result, problem), self._stats
+        assert stats is not None
         stats["t_wall_total"] = time.perf_counter() - wall
         stats["t_proc_total"] = time.process_time() - cpu
-        self._announce(result, stats)
+        self._announce(result, stats, settings)
         return outputs
 
-    def _keep(
-        self, result: trsqp.Result, ending: trsqp_ipopt.Ending, problem: Problem
-    ) -> dict[str, Any]:
-        stats = statistics(result, ending, problem)
-        stats["message"] = message(result, problem, self._names)
-        self.result, self._stats = result, stats
-        return stats
+    def _solve(
+        self,
+        given: Mapping[str, Vector],
+        settings: Settings,
+        watcher: Watcher | None,
+        bounds: Limits,
+        rows: Limits,
+        simple: SimpleBounds | None = None,
+    ) -> tuple[trsqp.Result, Problem]:
+        names = self._names
+        listed = LazyNames(names.variable, bounds[0].size), LazyNames(names.row, rows[0].size)
+        problem = Problem(self._derivatives, listed, given["p"], bounds, rows)
+
+        def keep(solved: trsqp.Result, ending: trsqp_ipopt.Ending | None = None) -> trsqp.Result:
+            result = simple.restored(solved, settings.ipopt.sense) if simple else solved
+            stats = statistics(result, ending or trsqp_ipopt.ending(result.status), problem)
+            self._stats = stats | {"message": message(result, problem, names)}
+            self._solved, self.result = solved, result
+            return result
+
+        def should_stop(reached: trsqp.Result) -> bool:
+            if reached.nit % settings.callback_step:
+                return False
+            return self._asks_to_stop(keep(reached), problem, settings, watcher)
+
+        is_watched = watcher is not None or settings.iteration_callback is not None
+        guess = self._warm_start(given, simple) if settings.ipopt.starts_warm else None
+        try:
+            with problem.interrupt:
+                solved, ending = trsqp_ipopt.solve(
+                    problem,
+                    given["x0"],
+                    settings.ipopt,
+                    callback=should_stop if is_watched else None,
+                    warm_start=guess,
+                )
+        except KeyboardInterrupt as interrupt:
+            if "result" in vars(interrupt):
+                vars(interrupt)["result"] = keep(vars(interrupt)["result"])
+            raise
+        return keep(solved, ending), problem
+
+    def _asks_to_stop(
+        self, reached: trsqp.Result, problem: Problem, settings: Settings, watcher: Watcher | None
+    ) -> bool:
+        """As in CasADi, an error in a callback ends the solve, and is no more than a warning."""
+        try:
+            if watcher is not None:
+                watcher(reached)
+            if (callback := settings.iteration_callback) is None:
+                return False
+            outputs = enumerate(self._outputs(reached, problem).values())
+            # It declares the inputs that it does not want as empty.
+            wanted = [value if callback.nnz_in(i) else ca.DM() for i, value in outputs]
+            return any(any(flag.nonzeros()) for flag in callback.call(wanted)[:1])
+        except Exception as error:
+            problem.interrupt.raise_if_pending()
+            warnings.warn(f"the callback failed: {error!r}", stacklevel=1)
+            return not settings.ignores_callback_errors
 
     def name(self) -> str:
         """As given to `nlpsol`."""
@@ -133,12 +195,18 @@ class NlpSolver:
             raise RuntimeError(f"{self._name} has no stats before its first call")
         return dict(self._stats)
 
-    def _warm_start(self, given: Mapping[str, Vector]) -> object:
+    def _warm_start(self, given: Mapping[str, Vector], simple: SimpleBounds | None) -> object:
         last, rows, bounds = self.result, given["lam_g0"], given["lam_x0"]
         if not (rows.any() or bounds.any()):
             return None
-        if last is not None and np.allclose(rows, last.multipliers):
-            return last
+        if (
+            last is not None
+            and np.allclose(rows, last.multipliers, atol=0)
+            and (not bounds.any() or np.allclose(bounds, last.bound_multipliers, atol=0))
+        ):
+            return self._solved  # it has more to tell than its multipliers
+        if simple is not None:
+            rows, bounds = simple.moved(rows, bounds)
         return SimpleNamespace(multipliers=rows, bound_multipliers=bounds)
 
     def _outputs(self, result: trsqp.Result, problem: Problem) -> dict[str, ca.DM]:
@@ -155,8 +223,7 @@ class NlpSolver:
         }
         return {"x": outputs.pop("x"), "f": ca.DM(result.fun), **outputs}
 
-    def _announce(self, result: trsqp.Result, stats: Mapping[str, Any]) -> None:
-        settings = self._settings
+    def _announce(self, result: trsqp.Result, stats: Mapping[str, Any], settings: Settings) -> None:
         is_shown = settings.ipopt.options.verbose and stats["message"] == result.message
         if settings.ipopt.prints_message and not is_shown:
             print(stats["message"])

@@ -1,6 +1,5 @@
 """The counterpart of `Opti.solve`."""
 
-import copy
 import linecache
 import textwrap
 from collections.abc import Mapping
@@ -12,10 +11,19 @@ import casadi as ca
 import numpy as np
 
 import trsqp
-from trsqp_casadi._arguments import read_model
+from trsqp_casadi._model import read_model
 from trsqp_casadi._nlpsol import NlpSolver
+from trsqp_casadi._opti_hooks import attach_stats, callback_of, store
 from trsqp_casadi._options import Settings, read_options
 from trsqp_casadi._report import Names
+
+REFUSED = {
+    ca.OPTI_PSD: (
+        "compares matrices, which Opti takes for a Psd (semidefinite) constraint. Perhaps you "
+        "intended an element-wise inequality? Then the matrix must be flattened, with casadi.vec."
+    ),
+    ca.OPTI_UNKNOWN: "is a constraint of unknown type. Use ==, >= or <=.",
+}
 
 
 class OptiSolution:
@@ -28,6 +36,7 @@ class OptiSolution:
 
     def __init__(self, opti: ca.Opti, result: trsqp.Result, stats: dict[str, Any]) -> None:
         self.opti, self.result, self._stats = opti, result, stats
+        attach_stats(opti, stats)
 
     def value(self, expression: Any, values: Any = ()) -> Any:
         """An expression of the variables, parameters and duals. `values` overrides some of them."""
@@ -52,7 +61,8 @@ def solve(opti: ca.Opti, options: Mapping[str, Any] | trsqp.Options | None = Non
     The derivatives are kept for as long as only parameters and initial values change.
 
     Args:
-        opti: The model. Afterwards `opti.value` and `opti.debug.value` read the point reached.
+        opti: The model. Afterwards, and in its `callback`, `opti.value` and `opti.debug` read
+            the point reached.
         options: As for `nlpsol`.
 
     Raises:
@@ -60,28 +70,50 @@ def solve(opti: ca.Opti, options: Mapping[str, Any] | trsqp.Options | None = Non
     """
     if not isinstance(opti, ca.Opti):
         raise TypeError(f"opti is {opti!r}; it must be a casadi.Opti. For a dict, use nlpsol.")
+    return solve_with(opti, read_options(options, raises_on_failure=True))
+
+
+def solve_with(opti: ca.Opti, settings: Settings) -> OptiSolution:
     model = ca.OptiAdvanced(opti)  # the same model, where opti.advanced is a copy
     if model.problem_dirty():
         model.bake()
     parts = [model.f, *model.constraints()]
     metas = map(model.get_meta, model.active_symvar(ca.OPTI_VAR))
     integers = [i for m in metas if m.domain != ca.OPTI_DOMAIN_REAL for i in range(m.start, m.stop)]
-    key = [hash(part) for part in parts], integers, copy.deepcopy(options)
+    shows_lam_p = (
+        settings.needs_lam_p and settings.iteration_callback is not None
+    )  # nothing else can
+    settings = replace(settings, discrete=integers or settings.discrete, needs_lam_p=shows_lam_p)
+    key = [hash(part) for part in parts], settings.preparation
     setup = getattr(opti, "_trsqp_setup", None)
     if setup is None or setup.key != key:
-        settings = replace(read_options(options, raises_on_failure=True), discrete=integers)
-        setup = _Setup.of(model, settings, key, parts)
-        opti._trsqp_setup = setup  # type: ignore[attr-defined]
+        setup = vars(opti)["_trsqp_setup"] = _Setup.of(model, settings, key, parts)
     solver, known = setup.solver, np.atleast_1d(model.value(setup.inputs, model.initial()))
-    x0, lam_g0, lbg, ubg, p = np.split(known, setup.ends)
-    before = solver.result
+    inputs = dict(
+        zip(("x0", "lam_g0", "lbg", "ubg", "p"), np.split(known, setup.ends), strict=True)
+    )
+    before, callback = solver.result, callback_of(opti)
+
+    def watch(reached: trsqp.Result) -> None:
+        assert callback is not None
+        store(opti, reached.x, reached.multipliers, solver.stats())
+        callback(reached.nit // settings.callback_step)
+
     try:
-        solver(x0=x0, p=p, lbg=lbg, ubg=ubg, lam_g0=lam_g0)
+        solver._call(inputs, settings, None if callback is None else watch)
     finally:
         if solver.result is not None and solver.result is not before:
-            _store(model, solver.result)
+            store(opti, solver.result.x, solver.result.multipliers, solver.stats())
     assert solver.result is not None
     return OptiSolution(model.copy(), solver.result, solver.stats())
+
+
+def _require_rows(model: ca.OptiAdvanced) -> None:
+    """Opti accepts these constraints, and leaves it to the solve to refuse them."""
+    for constraint in model.constraints():
+        meta = model.get_meta_con(constraint)
+        if advice := REFUSED.get(meta.type):
+            raise RuntimeError(f"{_name(constraint, None, model.get_meta_con)} {advice}")
 
 
 @dataclass(frozen=True)
@@ -94,6 +126,8 @@ class _Setup:
 
     @classmethod
     def of(cls, model: ca.OptiAdvanced, settings: Settings, key: Any, parts: Any) -> "_Setup":
+        _require_rows(model)
+
         def row(i: int) -> str:
             return _name(model.g_lookup(i), i, model.get_meta_con)
 
@@ -107,23 +141,13 @@ class _Setup:
         return cls(key, parts, solver, ca.densify(ca.veccat(*inputs)), ends)
 
 
-def _name(part: ca.MX, index: int, meta_of: Any) -> str:
+def _name(part: ca.MX, index: int | None, meta_of: Any) -> str:
     """Opti's parts have no names, but it records the line that made each."""
     meta = meta_of(part)
-    entry = f"[{index - meta.start}]" if meta.stop - meta.start > 1 else ""
+    entry = f"[{index - meta.start}]" if index is not None and meta.stop - meta.start > 1 else ""
     frames = meta.extra.get("stacktrace") or [{}]
     frame = frames[0] if isinstance(frames, list) else frames
     if "file" not in frame:
         return f"{part}{entry}"
     code = linecache.getline(frame["file"], frame["line"]).strip() or str(part)
     return f"`{textwrap.shorten(code, 80)}`{entry} at {Path(frame['file']).name}:{frame['line']}"
-
-
-def _store(model: ca.OptiAdvanced, result: trsqp.Result) -> None:
-    """Opti takes an answer in the units of its `set_linear_scale`."""
-    scale, offset, row_scale = (
-        part.full().ravel()
-        for part in (model.x_linear_scale, model.x_linear_scale_offset, model.g_linear_scale)
-    )
-    multipliers = result.multipliers * row_scale / model.f_linear_scale
-    model.res({"x": ca.DM((result.x - offset) / scale), "lam_g": ca.DM(multipliers)})

@@ -1,6 +1,7 @@
 """One call's functions and limits, as a `trsqp.Problem`."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -65,8 +66,17 @@ class Evaluation:
 
 
 class Problem:
-    def __init__(self, derivatives: Derivatives, p: Vector, bounds: Limits, rows: Limits) -> None:
+    def __init__(
+        self,
+        derivatives: Derivatives,
+        names: tuple[Sequence[str], Sequence[str]],
+        p: Vector,
+        bounds: Limits,
+        rows: Limits,
+    ) -> None:
         self.bounds, self.constraint_bounds = bounds, rows
+        self.linear_rows, self.exact_derivatives = derivatives.linear_rows, derivatives.are_exact
+        self.names = names
         self._derivatives, self.interrupt = derivatives, Interrupt()
         evaluation = partial(Evaluation, p=p, interrupt=self.interrupt)
         self._values = evaluation(derivatives.values)

@@ -38,6 +38,20 @@ class Names:
     variable: Callable[[int], str]
 
 
+class LazyNames(Sequence[str]):
+    """Names in the form that a `trsqp.Problem` has them."""
+
+    def __init__(self, name: Callable[[int], str], count: int) -> None:
+        self._name, self._places = name, range(count)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self._places[index]
+        return [self._name(i) for i in found] if isinstance(found, range) else self._name(found)
+
+
 def listing(places: Sequence[int] | Vector, describe: Callable[[int], str]) -> str:
     more = f" and {len(places) - LISTED} more" if len(places) > LISTED else ""
     return ", ".join(describe(int(place)) for place in places[:LISTED]) + more

@@ -34,6 +34,8 @@ CPU_TIME_LIMIT = Ending("Maximum_CpuTime_Exceeded", -4, 401)
 FAILURE = Ending("Internal_Error", -199, 502)
 
 
-def ending(status: Status) -> Ending:
+def ending(status: Status, *, is_cpu_time: bool = False) -> Ending:
     """IPOPT's counterpart of a status. One that has none is a failure."""
+    if is_cpu_time and status is Status.TIME_LIMIT:
+        return CPU_TIME_LIMIT
     return ENDINGS.get(status.name, FAILURE)

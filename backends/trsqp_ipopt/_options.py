@@ -29,6 +29,13 @@ RENAMED: dict[str, tuple[str, Callable[[str, Any], Any]]] = {
 AMPL_NAMES = {"maxit": "max_iter", "outlev": "print_level"}
 # There is no banner to suppress, and undefined derivatives are always noticed.
 ALWAYS_MET = ("sb", "check_derivatives_for_naninf")
+# CVXPY and AeroSandbox set these unasked, so a warning would be of no use to their users.
+PRESETS = {
+    "mu_strategy": "adaptive",
+    "derivative_test": "none",
+    "least_square_init_duals": "no",
+    "fast_step_computation": "yes",
+}
 HESSIANS = ("exact", "limited-memory")
 DERIVATIVES = ("exact", "finite-difference-values")
 SCALINGS = ("none", "user-scaling", "gradient-based", "equilibration-based")
@@ -90,16 +97,20 @@ class Settings:
         return lower - is_range * below, upper + is_range * above
 
 
-def read_options(options: Mapping[str, Any]) -> Settings:
+def read_options(options: Mapping[str, Any], *, hides_presets: bool = False) -> Settings:
     """Read IPOPT's options and the fields of `trsqp.Options`.
 
     As in IPOPT, those in the file `option_file_name`, by default "ipopt.opt", take precedence.
+    With `hides_presets`, the tuning that packages send on every call is not listed as ignored.
 
     Raises:
         ValueError: If a value is bad, or asks for a problem that trsqp does not solve.
     """
     given = _canonical(options)
     given |= _canonical(_from_file(given.pop("option_file_name", None)))
+
+    if hides_presets:
+        given = {name: value for name, value in given.items() if PRESETS.get(name) != str(value)}
 
     def take(name: str, default: Any, read: Callable[..., Any], *more: Any) -> Any:
         return read(name, given.pop(name), *more) if name in given else default

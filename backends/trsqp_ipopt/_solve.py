@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import trsqp
-from trsqp_ipopt._endings import CPU_TIME_LIMIT, Ending, ending
+from trsqp_ipopt._endings import Ending, ending
 from trsqp_ipopt._options import Settings
 
 
@@ -55,8 +55,7 @@ def solve(
         result = trsqp.Solver(minimised, options=no_time).run(*overdue.args)
         if settings.options.verbose:
             print(result.message)
-        if result.status is trsqp.Status.TIME_LIMIT:
-            return signed(result), CPU_TIME_LIMIT
+        return signed(result), ending(result.status, is_cpu_time=True)
     except KeyboardInterrupt as interrupt:
         if "result" in vars(interrupt):
             vars(interrupt)["result"] = signed(vars(interrupt)["result"])

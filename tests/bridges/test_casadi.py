@@ -82,6 +82,8 @@ def test_the_forms_of_a_call():
     for form in (np.array, ca.DM, lambda v: ca.DM(v).T):
         assert_allclose(solver.call({k: form(v) for k, v in inputs.items()})["x"].full(), expected)
     ordered = solver(*(inputs[k] for k in ("x0", "p", "lbx", "ubx", "lbg", "ubg")), [], 0)
+    listed = solver.call([inputs.get(name, ca.DM()) for name in ca.nlpsol_in()])
+    assert isinstance(listed, list) and np.allclose(listed[0].full(), expected)
     assert len(ordered) == 6 and np.allclose(ordered[0].full(), expected)
 
 
@@ -160,7 +162,7 @@ def test_tolerances():
 
 def test_other_options_get_one_warning():
     options = {
-        "ipopt": {"linear_solver": "ma57", "sb": "yes"},
+        "ipopt": {"linear_solver": "ma57", "sb": "yes", "mu_strategy": "adaptive"},
         "ipopt.mu_init": 1,
         "verbose_init": 1,
     }
@@ -241,28 +243,129 @@ def test_shooting_through_an_integrator():
     assert float(found["x"]) == pytest.approx(np.log(4), rel=1e-6)
 
 
-def test_an_iteration_callback_sees_the_outputs_and_may_stop():
-    nlp, inputs = tank()
-    seen = []
+class Watcher(ca.Callback):
+    """It wants the outputs whose sizes it is given, and asks to stop at its call `last`."""
 
-    class Watcher(ca.Callback):
-        def __init__(self):
-            ca.Callback.__init__(self)
-            self.construct("watcher", {})
+    def __init__(self, sizes, last=None):
+        ca.Callback.__init__(self)
+        self.sizes, self.last, self.seen = sizes, last, []
+        self.construct("watcher", {})
 
-        def get_n_in(self):
-            return ca.nlpsol_n_out()
+    def get_n_in(self):
+        return ca.nlpsol_n_out()
 
-        def get_sparsity_in(self, i):
-            return ca.Sparsity.dense({"f": 1, "lam_p": 2}.get(ca.nlpsol_out(i), 4))
+    def get_sparsity_in(self, i):
+        size = self.sizes.get(ca.nlpsol_out(i))
+        return ca.Sparsity.dense(size) if size else ca.Sparsity(0, 0)
 
-        def eval(self, arguments):
-            seen.append(float(arguments[ca.nlpsol_out().index("f")]))
-            return [len(seen) == 2]
+    def eval(self, arguments):
+        self.seen.append(dict(zip(ca.nlpsol_out(), arguments, strict=True)))
+        return [len(self.seen) == self.last]
 
-    solver = nlpsol("s", nlp, {"iteration_callback": Watcher()})
-    assert float(solver(**inputs)["f"]) == seen[1]
+
+@pytest.mark.parametrize("more", [{}, {"x": 4, "g": 4, "lam_x": 4, "lam_g": 4, "lam_p": 2}])
+@pytest.mark.parametrize("step", [1, 2])
+def test_an_iteration_callback_sees_the_outputs_and_may_stop(more, step):
+    (nlp, inputs), watcher = tank(), Watcher({"f": 1} | more, last=2)
+    solver = nlpsol("s", nlp, {"iteration_callback": watcher, "iteration_callback_step": step})
+    assert float(solver(**inputs)["f"]) == float(watcher.seen[1]["f"])
     assert solver.stats()["return_status"] == "User_Requested_Stop"
+    assert solver.stats()["iter_count"] == step
+
+
+@SYMBOLS
+@pytest.mark.parametrize("sense", [1, -1])
+def test_simple_bounds_keep_their_rows_multipliers(symbol, sense):
+    x, p = symbol.sym("x", 5), symbol.sym("p", 2)
+    f = sense * ca.sumsqr(x - ca.DM([9, -9, 9, 9, 9]))
+    g = ca.vertcat(p[0] * x[0] + 1, x[0], 2 * x[1] - p[0], x[2] ** 2, 3 * x[3], x[4], p[1] * x[1])
+    limits = {"lbg": [-3, -9, 0, -9, 6, -9, -1], "ubg": [9, 7, 9, 4, 6, 5, 1], "ubx": [9] * 4 + [1]}
+    nlp, inputs = {"x": x, "p": p, "f": f, "g": g}, {"x0": 1, "p": [-2, 0], **limits}
+    solver = nlpsol("s", nlp, {"detect_simple_bounds": True, "obj_scaling_factor": sense})
+    theirs = ca.nlpsol("s", "ipopt", nlp, QUIET | {"ipopt.obj_scaling_factor": float(sense)})
+    expected = theirs(**inputs)
+    for duals in ({"lam_g0": 1.1 * expected["lam_g"], "lam_x0": expected["lam_x"]}, {}):
+        for name, value in solver(**inputs, **duals).items():
+            assert_allclose(value.full(), expected[name].full(), atol=2e-5, err_msg=name)
+
+
+def test_no_function_is_evaluated_beyond_a_simple_bound(capfd):
+    x, logarithm = ca.MX.sym("x"), Logarithm()
+    nlp = {"x": x, "f": x, "g": ca.vertcat(logarithm(x), 2 * x - 1)}
+    options = {"detect_simple_bounds": True, "hessian_approximation": "limited-memory"}
+    found = nlpsol("s", nlp, options | {"error_on_fail": True})(x0=-3, lbg=[1, 0])
+    assert float(found["x"]) == pytest.approx(np.e, rel=1e-5) and capfd.readouterr() == ("", "")
+
+
+def test_simple_bounds_that_cross_or_jump_stay_rows():
+    x, options = ca.SX.sym("x"), {"detect_simple_bounds": True}
+    solver = nlpsol("s", {"x": x, "f": x**2, "g": ca.vertcat(x, 2 * x)}, options)
+    solver(lbg=[2, -9], ubg=[9, 1])
+    assert solver.stats()["return_status"] == "Infeasible_Problem_Detected"
+    solver = nlpsol("s", {"x": x, "f": (x - 4) ** 2, "g": x + (x > 1)}, options)
+    assert float(solver(x0=2, ubg=3.5)["x"]) == pytest.approx(2.5)
+    assert float(nlpsol("s", {"x": x, "f": (x - 4) ** 2}, options)()["x"]) == pytest.approx(4)
+
+
+@pytest.fixture
+def posed(monkeypatch):
+    """The problems that the solver is given."""
+    problems, init = [], trsqp.Solver.__init__
+
+    def record(solver, problem, **more):
+        problems.append(problem)
+        init(solver, problem, **more)
+
+    monkeypatch.setattr(trsqp.Solver, "__init__", record)
+    return problems
+
+
+@SYMBOLS
+def test_the_solver_learns_the_names_and_the_linear_rows(symbol, posed):
+    x, p = symbol.sym("x", 2), symbol.sym("p")
+    g = ca.vertcat(x[0] * ca.sin(p) + x[1], x[0] * x[1], p, ca.fabs(x[0]), ca.fmax(x[0], x[1]))
+    nlpsol("s", {"x": x, "p": p, "f": ca.sumsqr(x), "g": g}, variable_name="ab".__getitem__)(x0=1)
+    assert posed[0].linear_rows.tolist() == [True, False, True, False, False]
+    assert (list(posed[0].names[0]), posed[0].names[1][-1]) == (["a", "b"], "g[4]")
+    assert posed[0].exact_derivatives
+    v = ca.SX.sym("v")
+    nlpsol("s", {"x": x, "g": ca.Function("double", [v], [2 * v]).map(2)(x.T)})(ubg=1)
+    assert posed[1].linear_rows.all()
+
+
+@SYMBOLS
+@pytest.mark.parametrize(
+    "jump",
+    [ca.floor, ca.sign, lambda v: v > 1, lambda v: ca.fmod(v, 2), lambda v: ca.if_else(v, 1, 2)],
+)
+def test_a_row_with_a_jump_is_not_linear(symbol, jump, posed):
+    x, v = symbol.sym("x", 2), ca.SX.sym("v")
+    for term in (jump(x[0]), ca.sum2(ca.Function("jump", [v], [jump(v)]).map(2)(x.T))):
+        nlpsol("s", {"x": x, "f": ca.sumsqr(x), "g": x[1] + term}, {"max_iter": 0})()
+        assert not posed[-1].linear_rows.any()
+
+
+@SYMBOLS
+def test_a_dense_hessian(symbol):
+    x, mix = symbol.sym("x", 60), np.random.default_rng(0).normal(size=(3, 60))
+    nlp = {"x": x, "f": ca.sumsqr(mix @ x - 1) + ca.sumsqr(x), "g": ca.sum1(x)}
+    assert agrees(nlp, lbg=1, ubg=1).stats()["iter_count"] < 10
+
+
+@SYMBOLS
+def test_given_derivatives_take_the_place_of_the_models(symbol, posed):
+    (nlp, inputs), (other, _) = tank(), tank(symbol)
+    theirs = ca.nlpsol("theirs", "ipopt", other, QUIET)
+    names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+    given = {option: theirs.get_function(name) for option, name in names.items()}
+    exact, supplied = agrees(nlp, **inputs), agrees(nlp, given, **inputs)
+    assert supplied.stats()["iter_count"] <= exact.stats()["iter_count"] + 2
+    assert not posed[-1].exact_derivatives
+    x, p = symbol.sym("x"), symbol.sym("p", 0)
+    tilted = ca.Function("tilted", [x, p], [x**2, 2 * x + 1])
+    solver = nlpsol("s", {"x": x, "f": x**2}, {"grad_f": tilted, "max_iter": 0})
+    solver(x0=3)
+    assert solver.result.gradient == pytest.approx([7])
 
 
 X = ca.SX.sym("x", 2)
@@ -278,6 +381,9 @@ BOWL = {"x": X, "f": ca.sumsqr(X)}
         (lambda: nlpsol("s", {"x": X, "g": X @ X.T}), "must be a vector"),
         (lambda: nlpsol("s", {"x": ca.SX.sym("m", 2, 2)}), "dense vector"),
         (lambda: nlpsol("s", BOWL, {"discrete": [False, True]}), "integer: x_1"),
+        (lambda: nlpsol("s", BOWL, {"jac_g": ca.Function("j", [X], [X])}), "take 2 inputs"),
+        (lambda: nlpsol("s", BOWL, {"grad_f": abs}), "must be a casadi.Function"),
+        (lambda: nlpsol("s", BOWL, {"cache": {"nlp_f": ca.Function()}}), "cache must"),
         (lambda: nlpsol("s", BOWL, {"tol": -1}), "tol=-1 must be a positive"),
         (lambda: nlpsol("s", BOWL, {"max_iter": 2.5}), "whole number"),
         (lambda: nlpsol("s", BOWL, {"hessian_approximation": "lbfgs"}), "'limited-memory'"),

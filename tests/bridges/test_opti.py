@@ -1,11 +1,12 @@
 """`solve(opti)` beside `opti.solve()` with IPOPT."""
 
 import casadi as ca
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import trsqp_casadi
-from bridges.test_casadi import QUIET
+from bridges.test_casadi import QUIET, Watcher
 
 
 @pytest.mark.parametrize("is_scaled", [False, True])
@@ -85,3 +86,79 @@ def test_ctrl_c_leaves_the_point_in_the_model(ctrl_c):
     with pytest.raises(KeyboardInterrupt) as caught:
         trsqp_casadi.solve(opti)
     assert 0 < opti.debug.value(x) == caught.value.result.x[0]
+
+
+def _clash():
+    opti = ca.Opti()
+    x = opti.variable()
+    opti.minimize(x**2)
+    opti.subject_to(x <= 50)
+    opti.subject_to([x >= 2, x**2 <= 1])
+    return opti
+
+
+def test_the_model_tells_of_its_last_solve(capsys):
+    opti = _clash()
+    solution = trsqp_casadi.solve(opti, {"error_on_fail": False})
+    for view in (opti.debug, opti.advanced, solution.opti.debug):
+        view.show_infeasibilities(1e-6)
+        printed = capsys.readouterr().out
+        assert "(viol " in printed and "x >= 2" in printed and "x <= 50" not in printed
+        assert view.stats()["message"] == opti.stats()["message"] == solution.stats()["message"]
+    assert opti.return_status() == "Infeasible_Problem_Detected"
+    opti.solver("ipopt", QUIET, {"max_iter": 0, "print_level": 0})
+    opti.solve_limited()
+    assert opti.return_status() == opti.debug.return_status() == "Maximum_Iterations_Exceeded"
+    opti.debug.show_infeasibilities()
+    assert "(viol " in capsys.readouterr().out
+
+
+def test_the_callback_sees_each_iterate_until_it_is_withdrawn(capfd):
+    opti, seen = ca.Opti(), []
+    x = opti.variable()
+    opti.minimize(ca.cosh(x - 3))
+    opti.callback(lambda i: seen.append((i, opti.debug.value(x), opti.stats()["iter_count"])))
+    solution = trsqp_casadi.solve(opti)
+    numbers, points, counts = zip(*seen, strict=True)
+    assert numbers == counts == tuple(range(solution.stats()["iter_count"] + 1))
+    assert (points[0], points[-1]) == (0, solution.value(x))
+    opti.callback()
+    trsqp_casadi.solve(opti)
+    assert len(seen) == len(numbers) and capfd.readouterr() == ("", "")
+
+
+def test_an_error_in_the_callback_stops_the_solve():
+    opti = ca.Opti()
+    x = opti.variable()
+    opti.minimize(ca.cosh(x - 3))
+    opti.callback(lambda i: 1 / (i - 1))
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+        with pytest.raises(RuntimeError, match="User_Requested_Stop"):
+            trsqp_casadi.solve(opti)
+        solution = trsqp_casadi.solve(opti, {"iteration_callback_ignore_errors": True})
+    assert solution.value(x) == pytest.approx(3)
+
+
+def test_options_may_hold_arrays_and_callbacks_and_may_change():
+    opti, watcher = ca.Opti(), Watcher({"x": 2})
+    x = opti.variable(2)
+    opti.minimize(ca.sum1(ca.cosh(x - 3)))
+    options = {"x_scale": np.array([1.0, 2.0]), "iteration_callback": watcher}
+    for _ in range(2):
+        watcher.seen.clear()
+        assert_allclose(trsqp_casadi.solve(opti, options).value(x), 3, rtol=1e-6)
+        assert_allclose(watcher.seen[-1]["x"].full(), 3, rtol=1e-6)
+    setup = opti._trsqp_setup
+    with pytest.raises(RuntimeError, match="Maximum_Iterations_Exceeded"):
+        trsqp_casadi.solve(opti, options | {"max_iter": 1})
+    assert opti._trsqp_setup is setup
+
+
+@pytest.mark.parametrize("kind", ["nlp", "conic"])
+def test_a_matrix_inequality_is_refused(kind):
+    opti = ca.Opti(kind)
+    matrix = opti.variable(2, 2)
+    opti.minimize(ca.sumsqr(matrix))
+    opti.subject_to(matrix >= 1)
+    with pytest.raises(RuntimeError, match=r"test_opti.py.*element-wise"):
+        trsqp_casadi.solve(opti)
