@@ -54,6 +54,8 @@ def _model(header: Header, segments: Segments) -> Model:
     limits, partners = segments.limits("r", m, "the list of the constraints' limits")
     if partners.max(initial=-1) >= n:
         raise ValueError(f"a row complements variable {partners.max() + 1} of only {n}")
+    if (paired := partners[partners >= 0]).size and (uses := np.bincount(paired)).max() > 1:
+        raise ValueError(f"several rows complement variable {uses.argmax() + 1}")
     number, is_maximised, _ = segments.fields[:, segments.named("O")]
     return Model(
         header=header,

@@ -113,8 +113,13 @@ class Segments:
         limits = np.array([lower, np.where(is_range, second, upper)])
         is_limit = (kinds == code) & (lines.counts[rows] == LIMIT_FIELDS[kinds])
         is_limit &= (lines.letters[rows] == 0) & ~np.isnan(limits).any(axis=0)
-        partners = np.where(kinds == COMPLEMENT, whole(second), 0) - 1
-        is_limit &= (kinds != COMPLEMENT) | (partners + 1 == second) & (partners >= 0)
+        partners = np.full(size, -1)
+        if (pairs := (kinds == COMPLEMENT).nonzero()[0]).size:
+            partners[pairs], ends = whole(second[pairs]) - 1, whole(first[pairs]) & 3
+            is_limit[pairs] &= (partners + 1 == second)[pairs] & (second[pairs] > 0)
+            is_limit[pairs] &= ends == first[pairs]
+            # The bits say which of its variable's bounds, lower and upper, the row complements.
+            limits[:, pairs] = np.where([ends & 2, ends & 1], limits[:, pairs], 0)
         lines.require(is_limit, rows, "{} is not a limit")
         return limits, partners
 

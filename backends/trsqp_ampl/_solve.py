@@ -1,7 +1,8 @@
 """Solve an `.nl` file."""
 
+import math
 import os
-import warnings
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,14 @@ import numpy as np
 
 import trsqp_ipopt
 from trsqp import Result, Status
-from trsqp_ampl._names import Name, Names, from_file, listing, named_message
+from trsqp_ampl._arrays import Array
+from trsqp_ampl._complementarity import Search
+from trsqp_ampl._names import Name, named_message
+from trsqp_ampl._pairs import Pairs
 from trsqp_ampl._problem import Problem
-from trsqp_ampl._reader import Model, read
+from trsqp_ampl._reader import Model
 from trsqp_ampl._solution import Solution
+from trsqp_ampl._statement import stated, with_scales
 from trsqp_ipopt import Settings
 
 
@@ -38,78 +43,75 @@ def solve(
         ValueError: If the file is damaged, or has integer variables or another unsupported part.
         KeyboardInterrupt: On Ctrl-C, with the `Solution` reached as its `result`.
     """
-    path, settings = Path(path), trsqp_ipopt.read_options(options or {})
-    model = read(path)
-    header = model.header
-    variables = Names(
-        variable_name or from_file(path.with_suffix(".col"), "_svar"), header.variables
-    )
-    rows = Names(row_name or from_file(path.with_suffix(".row"), "_scon"), header.rows)
-    if settings.ignored:
-        warnings.warn(f"trsqp ignores these options: {', '.join(settings.ignored)}", stacklevel=2)
-    if header.objectives > 1:
-        warnings.warn(f"trsqp solves the first of {header.objectives} objectives", stacklevel=2)
-    _refuse_integers(model, variables)
-    if (model.partners >= 0).any():
-        raise ValueError(f"{path}: trsqp does not support complementarity; state a product")
-    problem = Problem(model.trees, model.sense, needs_hessian=settings.needs_hessian)
-    problem.bounds, problem.names = settings.bounds(*model.bounds), (variables, rows)
-    problem.constraint_bounds = settings.constraint_bounds(*model.limits)
-    solution = _crossed(model, problem) or _solved(model, problem, _scaled(settings, model))
+    settings = trsqp_ipopt.read_options(options or {})
+    model, problem = stated(Path(path), settings, row_name, variable_name)
+    solution = _crossed(model, problem) or _solved(model, problem, with_scales(settings, model))
     if settings.prints_message and not (settings.options.verbose and solution._is_shown):
         print(solution.message)
     return solution
 
 
-def _refuse_integers(model: Model, names: Names) -> None:
-    integers = np.array(model.header.integers, int)
-    lower, upper = model.bounds[:, integers]
-    if (free := integers[(lower < upper) | (lower != np.round(lower))]).size:
-        raise ValueError(
-            "trsqp solves continuous problems, but these variables are integer: "
-            f"{listing(np.sort(free), names.__getitem__)}. Fix or relax them."
-        )
-
-
-def _scaled(settings: Settings, model: Model) -> Settings:
-    """The rows' and the objective's factors are not needed: their scales follow from these."""
-    factors, options = abs(model.scaling_factors), settings.options
-    if not (settings.has_user_scaling and factors.any() and options.x_scale is None):
-        return settings
-    scale = 1 / np.where(factors > 0, factors, 1)
-    return replace(settings, options=replace(options, x_scale=scale))
-
-
 def _solved(model: Model, problem: Problem, settings: Settings) -> Solution:
+    solves = _Solves(model, settings)
+    if model.partners.max(initial=-1) >= 0:
+        pairs = Pairs(problem, model.partners)
+        if pairs.rows.size:
+            search = Search(problem, pairs, solves.run, model.sense * settings.sense)
+            return replace(search.solve(model.start), iterations=solves.iterations)
+        problem.constraint_bounds = pairs.constraint_bounds
     guess = None
     # AMPL sends its last duals unasked.
     if settings.starts_warm and (model.duals.any() or model.bound_duals.any()):
         rows, bounds = -model.sense * model.duals, -model.sense * model.bound_duals
         guess = SimpleNamespace(multipliers=rows, bound_multipliers=bounds)
-    try:
-        result, _ = trsqp_ipopt.solve(problem, model.start, settings, warm_start=guess)
-    except KeyboardInterrupt as interrupt:
-        if "result" in (held := vars(interrupt)):
-            held["result"] = _solution(model, problem, held["result"], settings.sense)
-        raise
-    return _solution(model, problem, result, settings.sense)
+    return solves.run(problem, model.start, guess)
 
 
-def _solution(model: Model, problem: Problem, result: Result, direction: int) -> Solution:
-    """`direction` is −1 if the options turned the problem's minimum into a maximum."""
-    sense, bounds, message = model.sense, result.bound_multipliers, named_message(result, problem)
-    return Solution(
-        status=result.status,
-        message=message,
-        x=result.x,
-        objective=sense * result.fun,
-        duals=-sense * result.multipliers,
-        lower_duals=np.where(direction * bounds < 0, -sense * bounds, 0.0),
-        upper_duals=np.where(direction * bounds > 0, -sense * bounds, 0.0),
-        iterations=result.nit,
-        _header=model.header,
-        _is_shown=message == result.message,
-    )
+class _Solves:
+    """The solves of one model. They share the limits on iterations and time."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings, self.iterations = model, settings, 0
+        self._started, self._count = (time.perf_counter(), time.process_time()), 0
+
+    def run(self, problem: Any, start: Array, guess: Any = None) -> Solution:
+        settings = self._remaining() if self._count else self._settings
+        self._count += 1
+        try:
+            result, _ = trsqp_ipopt.solve(problem, start, settings, warm_start=guess)
+        except KeyboardInterrupt as interrupt:
+            if "result" in (held := vars(interrupt)):
+                held["result"] = self._solution(problem, held["result"])
+            raise
+        return self._solution(problem, result)
+
+    def _remaining(self) -> Settings:
+        settings, options = self._settings, self._settings.options
+        wall, cpu = np.subtract((time.perf_counter(), time.process_time()), self._started).tolist()
+        left = replace(
+            options,
+            max_iterations=max(0, options.max_iterations - self.iterations),
+            max_seconds=options.max_seconds and max(math.ulp(0), options.max_seconds - wall),
+        )
+        return replace(settings, options=left, max_cpu_seconds=settings.max_cpu_seconds - cpu)
+
+    def _solution(self, problem: Any, result: Result) -> Solution:
+        self.iterations += result.nit
+        model, message = self._model, named_message(result, problem)
+        duals = -model.sense * result.bound_multipliers
+        sides = self._settings.sense * result.bound_multipliers
+        return Solution(
+            status=result.status,
+            message=message,
+            x=result.x,
+            objective=model.sense * result.fun,
+            duals=-model.sense * result.multipliers[: model.header.rows],
+            lower_duals=np.where(sides < 0, duals, 0.0),
+            upper_duals=np.where(sides > 0, duals, 0.0),
+            iterations=self.iterations,
+            _header=model.header,
+            _is_shown=message == result.message,
+        )
 
 
 def _crossed(model: Model, problem: Problem) -> Solution | None:

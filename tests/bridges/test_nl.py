@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import trsqp_ampl
 from bridges.models import blend
+from trsqp_ampl._graph import graph_of
 from trsqp_ampl._problem import Problem
 from trsqp_ampl._reader import read
 
@@ -92,6 +93,82 @@ def test_every_operator(path):
     for expression, expected in VALUES.items():
         path.write_bytes(with_objective(expression))
         assert evaluate(read(path), [A, B])[0] == pytest.approx(expected), expression
+
+
+def derivatives(model, x):
+    """The objective's value, gradient and Hessian."""
+    problem, x = Problem(model.trees, model.sense), np.array(x, float)
+    return problem.objective(x), problem.gradient(x), problem.hessian(x, np.zeros(0)).toarray()
+
+
+def test_every_operators_derivatives_agree_with_differences(path):
+    x, steps = np.array([A, B]), 1e-5 * np.eye(2)
+    for expression in [*list(VALUES)[:-1], "o5 v0 n2", "o5 v0 n-1.5", "o5 n3 v1", "o3 n2 v0"]:
+        path.write_bytes(with_objective(f"o2 o41 o2 v0 v1 {expression}"))
+        model = read(path)
+        for order in (0, 1):
+            ahead, behind = (
+                np.array([derivatives(model, x + sign * step)[order] for step in steps])
+                for sign in (1, -1)
+            )
+            found = derivatives(model, x)[order + 1]
+            assert_allclose(found, (ahead - behind) / 2e-5, atol=1e-7, err_msg=expression)
+
+
+def test_long_gradients_give_the_same_hessian(path):
+    m, x = pe.ConcreteModel(), np.linspace(0, 1, 60)
+    m.x = pe.Var(range(60))
+    first, second = sum(m.x[i] for i in range(40)), sum(i * m.x[i] for i in range(20, 60))
+    m.cost = pe.Objective(expr=first**2 + first * second + m.x[0] ** 2)
+    m.write(str(path))
+    a, b = np.arange(60) < 40, np.arange(60) * (np.arange(60) >= 20)
+    expected = 2 * np.outer(a, a) + np.outer(a, b) + np.outer(b, a) + np.diag([2] + [0] * 59)
+    assert_allclose(derivatives(read(path), x)[2], expected)
+
+
+@pytest.mark.parametrize("power", ["o5 n0 v1", "o5 o3 n0 v0 v1", "o5 o2 n0 v0 v1"])
+@pytest.mark.parametrize("exponent", [0.3, 1, 2.5])
+def test_a_power_of_zero_is_constant_in_its_exponent(power, exponent, path):
+    path.write_bytes(with_objective(f"o2 v0 o0 v1 {power}"))
+    _, gradient, hessian = derivatives(read(path), [2, exponent])
+    assert_allclose([gradient, *hessian], [[exponent, 2], [0, 1], [1, 0]])
+
+
+def test_a_dose_response_fit_with_a_zero_dose(path):
+    m = pe.ConcreteModel()
+    m.half, m.hill = (pe.Var(initialize=1, bounds=(0.1, 9)) for _ in range(2))
+    misfits = (1 / (1 + (d / m.half) ** m.hill) - 1 / (1 + (d / 2) ** 0.7) for d in range(6))
+    m.misfit = pe.Objective(expr=sum(misfit**2 for misfit in misfits))
+    m.write(str(path))
+    assert trsqp_ampl.solve(path).x == pytest.approx([2, 0.7], rel=1e-4)
+
+
+def test_a_recursion_with_a_branch_in_each_step_grows_linearly(path):
+    m, steps = pe.ConcreteModel(), 200
+    m.x = pe.Var()
+    m.level, level = pe.Expression(range(steps)), m.x
+    for k in range(steps):
+        m.level[k] = pe.Expr_if(level >= 0, -0.99 * level, -1.01 * level)
+        level = m.level[k]
+    m.cost = pe.Objective(expr=level**2)
+    m.write(str(path))
+    assert graph_of(read(path).trees).codes.size <= 4 * steps
+    square = (0.99 * 1.01) ** steps
+    assert_allclose(np.hstack([*map(np.ravel, derivatives(read(path), [1]))]) / square, [1, 2, 2])
+
+
+@pytest.mark.parametrize(
+    "branch", ["ninf", "n-Infinity", "o2 v1 ninf", "o44 o2 n1e9 v0", "o3 v1 n0"]
+)
+def test_a_branch_may_hold_infinity(branch, path):
+    path.write_bytes(with_objective(f"o35 o29 v0 n0 o2 v0 v1 o5 {branch} n2"))
+    value, gradient, hessian = derivatives(read(path), [2, 3])
+    assert_allclose([value, *gradient, *hessian.ravel()], [6, 3, 2, 0, 1, 1, 0])
+
+
+def test_linear_rows_are_known(text, path):
+    problem = Problem(read(path).trees, 1)
+    assert problem.linear_rows.tolist() == [False, False, False, True]
 
 
 def test_a_branch_that_is_not_taken_leaves_no_nan_in_the_derivatives(path):
