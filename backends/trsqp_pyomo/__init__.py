@@ -5,6 +5,8 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError("trsqp_pyomo needs Pyomo: install the extra, trsqp[pyomo]") from error
 
-from trsqp_pyomo import _solver  # noqa: F401
+from trsqp_pyomo._registration import register as _register
 
 __all__: list[str] = []
+
+_register()

@@ -1,91 +1,101 @@
-"""The solver plug-in. Pyomo's own writer flattens the model, as it does for IPOPT."""
+"""The solver of the factory in `pyomo.contrib.solver`."""
 
-import sys
+import datetime
+import io
+import math
+import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from importlib import metadata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from pyomo.common.collections import Bunch
-from pyomo.common.tee import TeeStream, capture_output
 from pyomo.common.tempfiles import TempfileManager
-from pyomo.core.kernel.block import IBlock
-from pyomo.opt import OptSolver, ProblemFormat, ResultsFormat, SolverFactory, SolverResults
+from pyomo.common.timing import HierarchicalTimer
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
-import trsqp_ampl
-from trsqp_pyomo._results import results_of
+from trsqp_pyomo import _answer, _installation
+from trsqp_pyomo._answer import Answer
+from trsqp_pyomo._file import write, writer_config
+from trsqp_pyomo._loader import Loader
+
+# By AMPL's code
+ENDINGS = {
+    0: (TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal),
+    200: (TerminationCondition.locallyInfeasible, SolutionStatus.infeasible),
+    300: (TerminationCondition.unbounded, SolutionStatus.noSolution),
+    400: (TerminationCondition.iterationLimit, SolutionStatus.unknown),
+    401: (TerminationCondition.maxTimeLimit, SolutionStatus.unknown),
+    402: (TerminationCondition.interrupted, SolutionStatus.unknown),
+    500: (TerminationCondition.minStepLength, SolutionStatus.unknown),
+    501: (TerminationCondition.error, SolutionStatus.noSolution),
+}
+FAILURE = TerminationCondition.error, SolutionStatus.unknown
 
 
-@SolverFactory.register("trsqp", doc="Trust-region SQP for smooth nonlinear problems")
-class Solver(OptSolver):
-    """`OptSolver.solve` reads the keywords, calls the three steps below, and loads the answer."""
+class Solver(SolverBase):
+    CONFIG = SolverConfig()
+    CONFIG.declare("writer_config", writer_config(scale_model=True))
 
-    def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords | {"type": "trsqp"})
-        self._valid_problem_formats = [ProblemFormat.nl]
-        self._valid_result_formats = {ProblemFormat.nl: [ResultsFormat.sol]}
-        self.set_problem_format(ProblemFormat.nl)
-        self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
+    executable = staticmethod(_installation.executable)
 
-    def _default_results_format(self, _: ProblemFormat) -> ResultsFormat:
-        return ResultsFormat.sol
+    def available(self) -> Availability:
+        return Availability.FullLicense
 
-    def _get_version(self) -> tuple[int, ...]:
-        return (*(int(part) for part in metadata.version("trsqp").split(".")[:3]), 0)
+    def version(self) -> tuple[int, ...]:
+        return _installation.version()
 
-    def solve(self, model: Any, *, keepfiles: bool = False, **keywords: Any) -> SolverResults:
-        self._model, self._keepfiles = model, keepfiles
-        self._interrupt: KeyboardInterrupt | None = None
-        TempfileManager.push()
-        try:
-            results = super().solve(model, **keywords)
-        finally:
-            self._model = None
-            TempfileManager.pop(remove=not keepfiles)
-        if self._interrupt is not None:  # the model now holds the point reached
-            vars(self._interrupt)["result"] = results
-            raise self._interrupt
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        results, started, log = Results(), time.perf_counter(), io.StringIO()
+        results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
+        results.solver_config = config = self.config(value=keywords, preserve_implicit=True)
+        results.timing_info.timer = config.timer = config.timer or HierarchicalTimer()
+        StaleFlagManager.mark_all_as_stale()
+        answer = _solved(model, config, log)
+        solution = answer.solution
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.termination_condition, results.solution_status = ENDINGS.get(answer.code, FAILURE)
+        results.solver_log, results.extra_info.solver_message = log.getvalue(), solution.message
+        results.extra_info.iteration_count = solution.iterations
+        has_point = results.solution_status is not SolutionStatus.noSolution
+        results.solution_loader = Loader(model, answer, has_point=has_point)
+        if not answer.code and answer.file and answer.file.info.objectives:
+            results.incumbent_objective = solution.objective
+        if answer.code and config.raise_exception_on_nonoptimal_result and not answer.interrupt:
+            raise NoOptimalSolutionError(f"{solution.message}\n{NoOptimalSolutionError()}")
+        if config.load_solutions:
+            if not has_point:
+                raise NoSolutionError(solution.message)
+            results.solution_loader.load_solution()
+        results.timing_info.wall_time = time.perf_counter() - started
+        answer.raise_interrupt(results)
         return results
 
-    def _apply_solver(self) -> Bunch:
-        (path,), options = self._problem_files, dict(self.options)
-        if self._keepfiles:
-            print(f"Solver problem file: {path}")
-        if self._timelimit:
-            options.setdefault("max_wall_time", self._timelimit)
-        is_read = self._tee or self._log_file is not None
-        options["print_level"] = options.get("print_level", 5) if is_read else 0
-        started = time.perf_counter()
-        try:
-            with self._log():
-                self._solution = trsqp_ampl.solve(
-                    path, options, row_name=self._names("c"), variable_name=self._names("v")
-                )
-        except KeyboardInterrupt as interrupt:
-            if not hasattr(interrupt, "result"):
-                raise
-            self._solution, self._interrupt = interrupt.result, interrupt
-        self._seconds = time.perf_counter() - started
-        return Bunch(rc=0)
 
-    def _postsolve(self) -> SolverResults:
-        return results_of(self._solution, self._suffixes, self._seconds)
+def _solved(model: Any, config: Any, log: io.StringIO) -> Answer:
+    options = {"print_level": 5 if config.tee else 1} | config.solver_options.value()
+    if config.time_limit is not None:
+        options["max_wall_time"] = max(config.time_limit, math.ulp(0))
+    writer = config.writer_config({"symbolic_solver_labels": config.symbolic_solver_labels})
+    with TempfileManager.new_context() as files:
+        folder = Path(config.working_dir or files.mkdtemp())
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor, path = files.mkstemp(suffix=".nl", dir=str(folder), delete=False)
+        os.close(descriptor)
+        with _timed(config.timer, "write_nl_file"):
+            file = write(model, Path(path), writer)
+        with _timed(config.timer, "solve"):
+            return _answer.solve(file, options, [log, *config.tee])
 
-    def _names(self, prefix: str) -> Callable[[int], str] | None:
-        if (model := self._model) is None or isinstance(model, str):  # the path of an .nl file
-            return None
-        maps = (
-            getattr(model, "._symbol_maps")
-            if isinstance(model, IBlock)
-            else model.solutions.symbol_map
-        )
-        return lambda i: maps[self._smap_id].bySymbol[f"{prefix}{i}"].name
 
-    @contextmanager
-    def _log(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            if self._log_file is not None:
-                file = stack.enter_context(open(self._log_file, "w", encoding="utf-8"))
-                stack.enter_context(capture_output(TeeStream(file, *[sys.stdout] * self._tee)))
-            yield
+@contextmanager
+def _timed(timer: HierarchicalTimer, name: str) -> Iterator[None]:
+    timer.start(name)
+    try:
+        yield
+    finally:
+        timer.stop(name)

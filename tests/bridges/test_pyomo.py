@@ -3,8 +3,7 @@ import pyomo.kernel as pk
 import pytest
 from pyomo.opt import TerminationCondition as Ending
 
-import trsqp
-import trsqp_pyomo
+import trsqp_pyomo  # noqa: F401
 from bridges.models import blend, check_blend
 
 
@@ -115,8 +114,13 @@ def test_ctrl_c_loads_the_point_reached(ctrl_c):
     assert m.x[2].value == limited.x[2].value != 1.5
 
 
-def test_every_status_has_an_ending():
-    assert set(trsqp_pyomo._results.ENDINGS) == set(trsqp.Status)
+def test_the_id_is_ampls_code():
+    assert [solve(blend(), options={"max_iter": limit}).solver.id for limit in (99, 1)] == [0, 400]
+
+
+def test_a_file_may_stand_for_the_model(tmp_path):
+    blend().write(path := str(tmp_path / "blend.nl"))
+    assert solve(path).solution[0].variable["v0"]["Value"] == pytest.approx(4, abs=1e-5)
 
 
 def test_a_worthless_point_is_not_loaded():
