@@ -5,7 +5,6 @@ its bound. A branch has no products, so its answer is complementary exactly. Whe
 some pairs are at their bounds, several branches meet, and a search shows that none descends.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +16,11 @@ from trsqp_ampl._names import listing
 from trsqp_ampl._pairs import NEITHER, ROW, VARIABLE, Branch, Pairs, Relaxation
 from trsqp_ampl._problem import Problem
 from trsqp_ampl._solution import Solution
-
-Run = Callable[[Any, Array], Solution]  # solves a problem from a start
+from trsqp_ampl._solves import Duals, Solves
 
 TIGHTENING, RELAXATIONS = 0.01, 8
 LOOSE = 2  # relaxations that are too loose to suggest a branch
+PATIENCE = 150  # iterations. A relaxation only guides, and a branch may have no feasible point.
 BIACTIVE = 1e-3  # of the largest distance that a pair has had. Too many pairs cost only time.
 DESCENT = 1e-7  # of the objective's terms
 # Any other status ends the whole solve.
@@ -29,31 +28,29 @@ CONCLUSIONS = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED, Status.STALL
 
 
 class Search:
-    """`sense` is −1 if a higher objective of a `Solution` is the better."""
-
-    def __init__(self, problem: Problem, pairs: Pairs, run: Run, sense: int) -> None:
-        self._problem, self._pairs, self._run, self._sense = problem, pairs, run, sense
+    def __init__(self, problem: Problem, pairs: Pairs, solves: Solves) -> None:
+        self._problem, self._pairs, self._solves = problem, pairs, solves
         self._sizes = np.zeros(pairs.rows.size)
 
     def solve(self, start: Array) -> Solution:
         found = self._on_some_branch(start)
         while found.status is Status.SUCCESS and (other := self._descent(found)) is not None:
             found = other
-        return found
+        return replace(found, iterations=self._solves.iterations)
 
     def _on_some_branch(self, x: Array) -> Solution:
         problem, pairs = self._problem, self._pairs
         products = Relaxation(problem, pairs, 0).products
         allowed = np.nan_to_num(products(x.clip(*pairs.bounds)), posinf=0).max(initial=1)
         for count in range(RELAXATIONS):
-            relaxed = self._solved(Relaxation(problem, pairs, allowed), x)
+            relaxed = self._solved(Relaxation(problem, pairs, allowed), x, patience=PATIENCE)
             if relaxed.status not in CONCLUSIONS:
                 return relaxed
             if relaxed.status is not Status.UNBOUNDED:  # which says nothing of the branches
                 x = relaxed.x
             largest = products(x).max()
             if count >= LOOSE or largest <= 0 or relaxed.status is not Status.SUCCESS:
-                found = self._solved(pairs.restricted(pairs.nearest(x)), x)
+                found = self._solved(pairs.restricted(pairs.nearest(x)), x, patience=2 * PATIENCE)
                 if found.status not in (Status.INFEASIBLE, Status.STALLED):
                     return found
             if relaxed.status is Status.INFEASIBLE:
@@ -74,14 +71,18 @@ class Search:
         pairs, x, doubt = self._pairs, best.x, None
         signs, held = pairs.nearest(x)
         is_biactive = pairs.distances(x, signs).max(axis=0) <= BIACTIVE * self._sizes
-        terms = abs(best.objective) + abs(self._problem.gradient(x)) @ abs(x)
-        nodes, seen = [np.where(is_biactive, NEITHER, held)] if is_biactive.any() else [], set()
+        gradient = self._problem.gradient(x)
+        if not (is_biactive.any() and gradient.any()):
+            return None
+        terms = abs(best.objective) + abs(gradient) @ abs(x)
+        duals = best.duals, best.lower_duals + best.upper_duals
+        nodes, seen = [np.where(is_biactive, NEITHER, held)], set()
         while nodes:
             if (key := (node := nodes.pop()).tobytes()) in seen:
                 continue
             seen.add(key)
-            found, is_open = self._solved(pairs.restricted(Branch(signs, node)), x), node == NEITHER
-            is_lower = self._sense * (best.objective - found.objective) > DESCENT * terms
+            found = self._solved(pairs.restricted(Branch(signs, node)), x, duals)
+            is_lower = self._solves.sense * (best.objective - found.objective) > DESCENT * terms
             if found.status not in CONCLUSIONS:
                 doubt = found
                 break
@@ -89,7 +90,7 @@ class Search:
                 found.status is Status.SUCCESS and not is_lower
             ):
                 continue
-            if is_open.any():
+            if (node == NEITHER).any():
                 nodes += _children(node, pairs.distances(found.x, signs))
             elif found.status is Status.STALLED:
                 doubt = found
@@ -104,8 +105,10 @@ class Search:
         )
         return replace(best, status=doubt.status, message=message, _is_shown=False)
 
-    def _solved(self, problem: Any, x: Array) -> Solution:
-        found = self._run(problem, x)
+    def _solved(
+        self, problem: Any, x: Array, duals: Duals = None, patience: float = np.inf
+    ) -> Solution:
+        found = self._solves.another(problem, x, duals, patience)
         if found.status is Status.SUCCESS:
             distances = self._pairs.distances(found.x, self._pairs.nearest(found.x).signs)
             self._sizes = np.maximum(self._sizes, distances.max(axis=0))
