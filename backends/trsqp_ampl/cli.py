@@ -1,7 +1,8 @@
-"""The `trsqp` command."""
+"""The `trsqp` command. It does without `argparse`, which takes as long as reading a small model."""
 
-import argparse
 import ast
+import gc
+import importlib
 import os
 import shlex
 import sys
@@ -11,7 +12,17 @@ from typing import Any
 
 import trsqp_ampl
 
-OPTIONS = """options, as name=value here or in the environment variable trsqp_options:
+USAGE = "usage: trsqp model.nl [-AMPL] [name=value ...]"
+HELP = f"""{USAGE}
+
+Solve the model in an AMPL .nl file, and write the .sol file beside it.
+The model's name may lack its extension.
+
+  -AMPL                  act as a solver of AMPL, JuMP or Pyomo
+  -v, --version          print the version
+  -h, --help             print this text
+
+options, as name=value here or in the environment variable trsqp_options:
   tol                    the optimality tolerance
   constr_viol_tol        the feasibility tolerance
   max_iter               3000 by default
@@ -20,6 +31,7 @@ OPTIONS = """options, as name=value here or in the environment variable trsqp_op
   print_level            0 is silent, 1 to 4 print the outcome, 5 (the default) each iteration
   hessian_approximation  exact (the default) or limited-memory
   warm_start_init_point  yes starts from the file's duals
+  nlp_scaling_method     user-scaling reads the variables' suffix scaling_factor
 and the fields of trsqp.Options.
 
 exit status: 0 solved, 1 not solved, 2 bad input, 130 interrupted.
@@ -28,16 +40,19 @@ With -AMPL it is 0 whenever the .sol file was written, which tells the outcome."
 
 
 def main(arguments: list[str] | None = None) -> int:
-    given = _parser().parse_intermixed_args(arguments)
-    # AMPL leaves the extension out.
-    path = Path(given.model if given.model.lower().endswith(".nl") else f"{given.model}.nl")
-    if Path(given.model).is_file() and not path.exists():
-        path = Path(given.model)
+    words = sys.argv[1:] if arguments is None else arguments
+    if {"-h", "--help"}.intersection(words):
+        print(HELP)
+        return 0
+    if {"-v", "--version"}.intersection(words):
+        print("trsqp", importlib.import_module("importlib.metadata").version("trsqp"))
+        return 0
     try:
+        if arguments is None:
+            _load_solver()
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)
-            words = [*shlex.split(os.environ.get("trsqp_options", "")), *given.options]  # noqa: SIM112
-            return _solve(path, {"print_level": 5} | _options(words), is_called=given.AMPL)
+            return _run(words)
     except OSError as error:
         print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
     except ValueError as error:
@@ -45,6 +60,29 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 2
+
+
+def _load_solver() -> None:
+    """Modules live as long as the process, so collecting among them only costs time."""
+    gc.disable()
+    importlib.import_module("trsqp_ampl._solve")
+    gc.freeze()
+    gc.enable()
+
+
+def _run(words: list[str]) -> int:
+    model, *settings = [word for word in words if word not in ("-AMPL", "--")] or [""]
+    for word in (model, *settings):
+        if word.lstrip("-")[:1].isalpha() and word[0] == "-" and word != "-inf":
+            raise ValueError(f"{word} is not known; {USAGE}")
+    if not model:
+        raise ValueError(f"no model is named; {USAGE}")
+    # AMPL leaves the extension out.
+    path = Path(model if model.lower().endswith(".nl") else f"{model}.nl")
+    if not path.exists() and Path(model).is_file():
+        path = Path(model)
+    settings = [*shlex.split(os.environ.get("trsqp_options", "")), *settings]  # noqa: SIM112
+    return _solve(path, {"print_level": 5} | _options(settings), is_called="-AMPL" in words)
 
 
 def _solve(path: Path, options: dict[str, Any], *, is_called: bool) -> int:
@@ -62,30 +100,6 @@ def _solve(path: Path, options: dict[str, Any], *, is_called: bool) -> int:
     if options["print_level"]:
         print(f"Objective {solution.objective:.10g}. Wrote {answer}.")
     return 0 if solution.status.name == "SUCCESS" else failure
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="trsqp",
-        description="Solve the model in an AMPL .nl file, and write the .sol file beside it.",
-        epilog=OPTIONS,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("model", help="model.nl, or its name without the extension")
-    parser.add_argument("options", nargs="*", default=[], metavar="name=value")
-    parser.add_argument("-AMPL", action="store_true", help="act as a solver of AMPL, JuMP or Pyomo")
-    parser.add_argument("-v", "--version", action=_Version, nargs=0, help="print the version")
-    return parser
-
-
-class _Version(argparse.Action):
-    """Finding the version takes longer than reading a small model, so a solve does without."""
-
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib import metadata
-
-        print(f"trsqp {metadata.version('trsqp')}")
-        parser.exit()
 
 
 def _options(words: list[str]) -> dict[str, Any]:

@@ -46,6 +46,10 @@ def test_a_person_sees_the_progress_and_the_objective(model, capsys):
     assert main(["blend.v2.nl", "print_level=0"]) == 0 and capsys.readouterr().out == ""
 
 
+def test_help_needs_no_model(capsys):
+    assert main(["--help"]) == 0 and "exit status" in capsys.readouterr().out
+
+
 def test_the_protocol_reports_failure_in_the_file_alone(model, monkeypatch):
     monkeypatch.setenv("trsqp_options", "print_level 0 max_iter = 1")
     assert main(["blend.v2"]) == 1
@@ -79,6 +83,8 @@ def test_names_come_from_the_files_beside_the_model(model, tmp_path, capsys):
     [
         (["other.nl"], 2, "error: other.nl: No such file"),
         (["blend.v2.row"], 2, "error: blend.v2.row: it is not an .nl file"),
+        (["-AMPL"], 2, "no model is named; usage:"),
+        (["blend.v2.nl", "--tol=1"], 2, "--tol=1 is not known; usage:"),
         (["blend.v2.nl", "tol"], 2, "must be pairs"),
         (["blend.v2.nl", "tol=tight"], 2, "tol='tight' must be a positive number"),
         (
