@@ -1,7 +1,10 @@
 """What packages that are built on Pyomo ask of a solver, in both of its factories."""
 
 import io
+import re
 import subprocess
+import sys
+from pathlib import Path
 
 import pyomo.environ as pe
 import pytest
@@ -120,3 +123,19 @@ def test_the_executable_is_the_command(factory):
     solver = factory("trsqp")
     printed = subprocess.check_output([solver.executable(), "-v"], text=True)
     assert printed.split() == ["trsqp", ".".join(map(str, solver.version()[:3]))]
+
+
+@pytest.mark.parametrize("recipe", [0, 1])
+def test_the_manuals_ways_to_the_name_ipopt(recipe):
+    """Each lasts for its process, so it gets one of its own."""
+    page = (Path(__file__).parents[2] / "docs/pyomo.md").read_text()
+    code = f"""
+import pyomo.environ as pyo, trsqp_pyomo
+{re.findall(r"(?ms)^```py$(.*?)^```", page)[recipe]}
+m = pyo.ConcreteModel()
+m.x = pyo.Var(bounds=(2, None))
+m.cost = pyo.Objective(expr=m.x**2)
+solver = pyo.SolverFactory("ipopt").solve(m).solver
+assert "trsqp" in f"{{solver.name}} {{solver.message}}" and abs(m.x.value - 2) < 1e-6
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
