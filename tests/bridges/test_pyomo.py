@@ -3,6 +3,7 @@ import pyomo.kernel as pk
 import pytest
 from pyomo.opt import TerminationCondition as Ending
 
+import trsqp
 import trsqp_pyomo  # noqa: F401
 from bridges.models import blend, check_blend
 
@@ -93,16 +94,27 @@ def test_other_options_get_one_warning():
 
 
 @pytest.mark.parametrize("sense", [pe.minimize, pe.maximize])
-def test_a_warm_start_is_asked_for_as_with_ipopt(sense):
+def test_a_warm_start_is_asked_for_as_with_ipopt(sense, monkeypatch):
     m = blend(sense)
     solve(m)
     m.dual.direction = pe.Suffix.IMPORT_EXPORT
     for side in "LU":
         setattr(m, f"ipopt_z{side}_in", suffix := pe.Suffix(direction=pe.Suffix.EXPORT))
         suffix.update(getattr(m, f"ipopt_z{side}_out"))
-    warm = solve(m, options={"warm_start_init_point": "yes"}).solver.iterations
+    guesses, init = [], trsqp.Solver.init
+
+    def watched(solver, x0, *, warm_start):
+        guesses.append(warm_start)
+        return init(solver, x0, warm_start=warm_start)
+
+    monkeypatch.setattr(trsqp.Solver, "init", watched)
+    assert solve(m, options={"warm_start_init_point": "yes"}).solver.iterations <= 1
     check_blend(m, sense)
-    assert warm <= 1 < solve(m).solver.iterations
+    solve(m)
+    warm, cold = guesses
+    assert cold is None
+    assert sorted(warm.multipliers) == pytest.approx([-3.6, -0.4, 0, 8 / 3], abs=1e-5)
+    assert sorted(warm.bound_multipliers) == pytest.approx([-8, 0, 0, 0, 6], abs=1e-5)
 
 
 def test_ctrl_c_loads_the_point_reached(ctrl_c):
