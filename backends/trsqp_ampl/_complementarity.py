@@ -58,8 +58,8 @@ class Search:
             allowed = TIGHTENING * (min(allowed, largest) if largest > 0 else allowed)
         overlaps = pairs.distances(x, pairs.nearest(x).signs).min(axis=0)
         message = (
-            "Stalled: no way was found to meet the complementarity conditions exactly. Furthest "
-            f"from holding: {pairs.name(int(overlaps.argmax()))}. Try another start."
+            "No branch of the complementarity conditions could be solved. Furthest from holding: "
+            f"{pairs.name(int(overlaps.argmax()))}. The last branch ended so: {found.message}"
         )
         return replace(relaxed, status=Status.STALLED, message=message, _is_shown=False)
 

@@ -53,6 +53,8 @@ class Segments:
         lines.require(counts == HEAD_FIELDS[letters], heads, NOT_A_HEAD)
         places = np.arange(MOST_FIELDS)[:, None]
         fields = np.where(places < counts, lines.numbers[lines.starts[heads] + places], 0)
+        if not header.variables:  # this table has a line for each variable but one
+            fields[:, letters == ord("k")] = 0
         self.fields = whole(fields)
         lines.require((self.fields == fields).all(axis=0), heads, NOT_A_HEAD)
         place = COUNT_PLACE[letters]

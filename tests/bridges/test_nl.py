@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pe
 import pytest
 from numpy.testing import assert_allclose
+from pyomo.repn.plugins.nl_writer import NLWriter
 
 import trsqp_ampl
 from bridges.models import blend
@@ -164,6 +165,17 @@ def test_a_branch_may_hold_infinity(branch, path):
     path.write_bytes(with_objective(f"o35 o29 v0 n0 o2 v0 v1 o5 {branch} n2"))
     value, gradient, hessian = derivatives(read(path), [2, 3])
     assert_allclose([value, *gradient, *hessian.ravel()], [6, 3, 2, 0, 1, 1, 0])
+
+
+def test_a_file_may_have_no_variable(path):
+    m = pe.ConcreteModel()
+    m.x = pe.Var(initialize=3)
+    m.x.fix()
+    m.cost, m.cap = pe.Objective(expr=m.x**2), pe.Constraint(expr=m.x <= 5)
+    with path.open("w", newline="") as file:
+        NLWriter().write(m, file, skip_trivial_constraints=False)
+    model = read(path)
+    assert evaluate(model, [])[0] == 9 and model.limits[1] - evaluate(model, [])[2] == [2]
 
 
 def test_linear_rows_are_known(text, path):
