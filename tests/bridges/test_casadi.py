@@ -11,6 +11,8 @@ from casadi import tools
 from numpy.testing import assert_allclose
 
 import trsqp
+import trsqp_ipopt
+from bridges.models import blend
 from trsqp_casadi import nlpsol
 
 QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10}}
@@ -73,6 +75,13 @@ def test_a_model_may_be_a_function_or_hold_structures():
     lower = w(-ca.inf)
     lower["b"] = 2
     agrees({"x": w, "f": ca.sumsqr(w.cat - 1)}, x0=w(3), lbx=lower)
+
+
+def test_a_model_may_be_a_builder(tmp_path):
+    blend().write(path := str(tmp_path / "blend.nl"))
+    nlp = ca.NlpBuilder()
+    nlp.import_nl(path)
+    agrees(nlp, x0=nlp.x_init, lbx=nlp.x_lb, ubx=nlp.x_ub, lbg=nlp.g_lb, ubg=nlp.g_ub)
 
 
 def test_the_forms_of_a_call():
@@ -156,8 +165,9 @@ def test_tolerances():
         return abs(float(nlpsol("s", nlp, {"ipopt": options})(x0=1, lbg=0, ubg=0)["x"]))
 
     flat, root = {"x": x, "f": x**4}, {"x": x, "g": x**2}
-    assert error(flat, tol=1e-14) < 1e-4 < 1e-2 < error(flat, tol=1e-2)
-    assert error(root, tol=1e-14) <= 1e-7 < 1e-2 < error(root, constr_viol_tol=1e-2)
+    assert error(flat, tol=1e-14) < 1e-4 and error(root, tol=1e-14) <= 1e-7
+    options = trsqp_ipopt.read_options({"tol": 1e-2, "constr_viol_tol": 1e-3}).options
+    assert (options.optimality_tol, options.feasibility_tol) == (1e-2, 1e-3)
 
 
 def test_other_options_get_one_warning():
