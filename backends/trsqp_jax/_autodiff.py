@@ -77,7 +77,8 @@ def portable(linear: Map, size: int, dtype: jnp.dtype, data: Sequence[jax.Array]
     data are not among them, because whatever leaves a program is copied.
     """
     closed = jax.make_jaxpr(linear)(jax.ShapeDtypeStruct((size,), dtype))
-    jaxpr, positions = closed.jaxpr, {id(array): i for i, array in enumerate(data)}
+    jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)  # without their tracers
+    positions = {id(array): i for i, array in enumerate(data)}
     places = [positions.get(id(constant)) for constant in closed.consts]
 
     def product(values: list[jax.Array], data: Sequence[jax.Array], v: jax.Array) -> jax.Array:

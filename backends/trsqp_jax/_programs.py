@@ -1,5 +1,6 @@
 """Traced programs as values: two with equal fingerprints compute the same from equal operands."""
 
+import enum
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -15,30 +16,57 @@ from trsqp_jax._layout import is_traced
 # These hold derivative rules as Python functions, which JAX runs only when it differentiates.
 WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 MOST_LITERALS = 64  # a program with more is an unrolled loop, and compiles faster with them fixed
+IMMUTABLE = (type(None), int, str, bytes, enum.Enum, np.dtype, frozenset)
+# All that a program is known to hold: a fingerprint covers each, or it follows from the others.
+PROGRAM_FIELDS = {
+    *("_jaxpr", "_consts", "_constvars", "_invars", "_all_invars", "_outvars", "_eqns"),
+    *("_effects", "_is_high", "_debug_info", "__weakref__"),
+}
 
 _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # those of `jit` come back often
 
 
 def fingerprint(value: Any) -> Any:
-    """Of a program, or of anything in one. It leaves out the custom derivative rules."""
-    if isinstance(value, Jaxpr):
-        if value not in _known:
-            _known[value] = _of_equations(value)
-        return _known[value]
-    if isinstance(value, ClosedJaxpr):
-        return fingerprint(value.jaxpr), fingerprint(value.consts)
+    """Of a program, or of anything in one. It leaves out the custom derivative rules.
+
+    What is not recognised gets a fingerprint that equals no other, and so is compiled again.
+    """
+    if isinstance(value, Jaxpr | ClosedJaxpr):  # one class, from JAX 0.11 on
+        return _of_program(value)
     if isinstance(value, list | tuple):
-        return tuple(map(fingerprint, value))
+        return type(value), *map(fingerprint, value)
     if isinstance(value, jax.Array):
         return _Same(value)
-    if hasattr(value, "__array__") or isinstance(value, float | complex):
+    if isinstance(value, np.ndarray | np.generic | float | complex):
         array = np.asarray(value)
-        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+        if not array.dtype.hasobject:
+            return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+    elif isinstance(value, IMMUTABLE) or _is_compared_by_jax(value):
+        return type(value), value  # typed, because 1 == True
+    return object()
+
+
+def _is_compared_by_jax(value: Any) -> bool:
+    """JAX keys its own caches on the equality of its objects and functions."""
+    if str(getattr(value, "__module__", "")).partition(".")[0] not in ("jax", "jaxlib"):
+        return False
+    if hasattr(value, "__wrapped__"):  # JAX's wrapper around a function of the user's
+        return False
     try:
         hash(value)
     except TypeError:
-        return object()  # it may have changed, so it equals nothing
-    return type(value), value  # typed, because 1 == True
+        return False
+    return True
+
+
+def _of_program(program: Any) -> Hashable:
+    fields = {name for kind in type(program).__mro__ for name in getattr(kind, "__slots__", ())}
+    if hasattr(program, "__dict__") or not fields <= PROGRAM_FIELDS:
+        return object()
+    jaxpr = getattr(program, "jaxpr", program)
+    if jaxpr not in _known:
+        _known[jaxpr] = _of_equations(jaxpr)
+    return _known[jaxpr], fingerprint(list(getattr(program, "consts", ())))
 
 
 def _of_equations(jaxpr: Jaxpr) -> Hashable:
@@ -58,7 +86,7 @@ def _of_equations(jaxpr: Jaxpr) -> Hashable:
         primitive, settings = equation.primitive, equation.params
         if primitive.name in WITH_RULES:
             settings = {"call": settings.get("call_jaxpr")}
-        described = tuple(settings), fingerprint(list(settings.values()))
+        described = tuple(settings), fingerprint([*settings.values(), equation.ctx])
         parts.append((primitive, named(equation.invars), named(equation.outvars), described))
     return *parts, named(jaxpr.outvars)
 

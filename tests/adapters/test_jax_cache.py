@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import sparse
+from jax.extend.core import ClosedJaxpr, Primitive
+from jax.interpreters import ad, mlir
 from numpy.testing import assert_allclose
 
 from adapters.frameworks import counting_compilations, distance
 from trsqp_jax import Problem, minimize
+from trsqp_jax._programs import fingerprint
 
 SHIFT = 0.0
 
@@ -61,6 +64,70 @@ def test_a_change_of_the_program_is_noticed():
     for operation, index, power in [(abs, 2, 1), (abs, 1, 1), (abs, 2, 3), (jnp.negative, 2, 3)]:  # noqa: B007
         answers.append(solution(fun))
     assert_allclose(answers, [2, 1, 8, -8])
+
+
+INNER = {
+    "jit": lambda value: jax.jit(lambda x: x - value),
+    "jit in jit": lambda value: jax.jit(lambda x: jax.jit(lambda x: x - value)(x)),
+    "checkpoint": lambda value: jax.checkpoint(lambda x: x - value),
+    "scan": lambda value: jax.jit(lambda x: jax.lax.fori_loop(0, 1, lambda _, x: x - value, x)),
+    "cond": lambda value: lambda x: jax.lax.cond(x[0] < 99, jax.jit(lambda x: x - value), abs, x),
+}
+
+
+@pytest.mark.parametrize("inner", INNER)
+@pytest.mark.parametrize("array", [np.array, jnp.array])
+def test_inner_programs_that_differ_only_in_their_arrays(inner, array):
+    shifts = [INNER[inner](array([value])) for value in (1.0, 5.0)]
+    assert_allclose([solution(lambda x, f=f: distance(f(x), 0)) for f in shifts], [1, 5])
+
+
+def test_a_setting_that_is_not_recognised_is_compiled_anew():
+    class Shift:
+        """Hashed by its identity, which says nothing of its value."""
+
+    shift, primitive = Shift(), Primitive("shifted")
+    primitive.def_abstract_eval(lambda x, shift: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda x, shift: x - shift.value, False))
+    ad.defjvp(primitive, lambda dx, x, shift: dx)
+    values = []
+    for shift.value in (1.0, 5.0):
+        problem = Problem(lambda x: primitive.bind(x, shift=shift).sum(), np.zeros(1))
+        values.append(problem.objective(np.zeros(1)))
+    assert values == [-1, -5]
+
+
+def test_a_program_with_a_field_that_is_not_known_equals_no_other():
+    class Future(ClosedJaxpr):
+        __slots__ = ("_more",)
+
+    closed = jax.make_jaxpr(jnp.sin)(1.0)
+    assert fingerprint(closed) == fingerprint(ClosedJaxpr(closed.jaxpr, closed.consts))
+    future = Future(closed.jaxpr, closed.consts)
+    assert fingerprint(future) != fingerprint(future)
+
+
+def test_common_operations_are_all_recognised():
+    def fun(x):
+        matrix = jnp.eye(3) + jnp.outer(x, x)
+        parts = [
+            jnp.linalg.solve(matrix, x),
+            jnp.linalg.eigh(matrix)[0],
+            jnp.sort(x).at[jnp.array([0, 2])].add(1.0),
+            jnp.convolve(x, x),
+            jnp.fft.fft(x).real,
+            jax.nn.softmax(jax.nn.relu(x)),
+            jax.random.normal(jax.random.key(0), (3,)) * jnp.cumsum(x),
+            jax.lax.scan(lambda total, a: (total + a, total), 0.0, x)[1],
+            jax.checkpoint(jnp.sin, policy=jax.checkpoint_policies.dots_saveable)(x),
+        ]
+        return jnp.concatenate(parts).sum()
+
+    x = np.arange(3.0)
+    Problem(fun, x).objective(x)
+    with counting_compilations() as events:
+        Problem(fun, x).objective(x)
+    assert not events
 
 
 def test_a_closed_over_integer_that_becomes_a_tracer():
