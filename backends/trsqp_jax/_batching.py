@@ -16,6 +16,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from trsqp.adapter import Nest
+from trsqp_jax._precision import full_precision
 
 _primitive = Primitive("lockstep")
 _primitive.multiple_results = True
@@ -31,7 +32,7 @@ def in_batches(function: Callable[..., Nest], shapes: Nest, *args: Nest) -> Nest
     x64 = jax.enable_x64.value
 
     def run(size: int, is_batched: Sequence[bool], leaves: Sequence[Any]) -> list[jax.Array]:
-        with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        with jax.enable_x64(x64), full_precision():
             nests = (jax.tree.unflatten(structure, flat) for flat in (is_batched, leaves))
             return jax.tree.leaves(function(size, *nests))
 

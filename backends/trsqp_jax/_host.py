@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from trsqp.adapter import Nest
+from trsqp_jax._precision import full_precision
 
 ALIGNMENT = 64  # bytes; JAX uses an array at such an address in place
 SMALL = 2**16  # bytes; up to here it copies at once
@@ -33,7 +34,7 @@ def aligned(array: Any) -> Any:
 def jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit` for a function that is handed the solver's vectors."""
     compiled = jax.jit(function, **settings)
-    return lambda *args: compiled(*map(aligned, args))
+    return full_precision()(lambda *args: compiled(*map(aligned, args)))
 
 
 _identity = jax.jit(lambda arrays: arrays)

@@ -10,6 +10,7 @@ import trsqp
 from trsqp import adapter
 from trsqp.adapter import JacobianKind, Lockstep, Nest, Statement, nested_callback, with_scale
 from trsqp_jax._layout import is_traced
+from trsqp_jax._precision import full_precision
 from trsqp_jax._problem import CompiledProblem, prepare
 from trsqp_jax._sharding import automatic_axes
 from trsqp_jax._task import Task
@@ -39,6 +40,7 @@ _LEAVES = [f.name for f in fields(Result) if f.name not in UNTRACED and f.name[0
 
 
 @automatic_axes()
+@full_precision()
 def minimize(
     fun: Callable[..., Any],
     x0: Nest,
@@ -105,4 +107,4 @@ def minimize(
             result = trsqp.solve(
                 problem, problem.x0, options=options, callback=callback, warm_start=warm_start
             )
-        return Result.nested(vars(result), statement, variables, functions.rows)
+        return Result.nested(vars(problem.as_stated(result)), statement, variables, functions.rows)

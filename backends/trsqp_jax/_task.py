@@ -49,7 +49,7 @@ class Task:
             callback=self.callback,
             warm_start=self.warm_start,
         )
-        fields = fields_of(result)
+        fields = fields_of(problem.as_stated(result))
         return {name: np.asarray(fields[name], s.dtype) for name, s in self.shapes.items()}
 
     def solve_member(self, operands: Operands) -> Fields:

@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from trsqp.adapter import Nest, Statement
 from trsqp_jax._layout import X64_CURE, TreeLayout, is_downcast, is_floating, is_traced
+from trsqp_jax._precision import full_precision
 from trsqp_jax._programs import derivative_programs, fingerprint, has_rules, without_literals
 from trsqp_jax._sharding import automatic, replicated
 
@@ -94,6 +95,7 @@ class Tracing:
         """The sharding of the solver's vectors, if the data are sharded."""
         return replicated([*self.data, *jax.tree.leaves(self._x0)])
 
+    @full_precision()
     def __call__(self, name: str, call: Callable, *more: Nest) -> tuple[Callable, Nest]:
         """`call(inputs, x, *more)` as a function of `(x, data, *more)`, and its result's shapes."""
         fill, split = self.fill, self._variables.split  # not `self`, which may hold tracers

@@ -21,6 +21,7 @@ from trsqp_jax._autodiff import gradient, pushforward
 from trsqp_jax._host import on_host
 from trsqp_jax._kernels import CACHED_PROBLEMS, objective_gradient
 from trsqp_jax._layout import is_floating, is_traced
+from trsqp_jax._precision import full_precision
 from trsqp_jax._problem import Operands
 from trsqp_jax._task import Task
 
@@ -57,6 +58,7 @@ def _staged_solve(task: Task, operands: Operands) -> Fields:
     return _lockstep.solve(task, task.lockstep, operands)
 
 
+@full_precision()
 def _tangents(
     task: Task, is_staged: bool, fields: Fields, operands: Operands, changes: list[Any]
 ) -> Fields:

@@ -133,7 +133,7 @@ class _Batch:
         if status is None:
             problem = self._problem(i)
             result = trsqp.solve(problem, problem.x0, options=options)
-            fields = fields_of(result)
+            fields = fields_of(problem.as_stated(result))
             sensitivity = sensitivity_of(problem, result) if has_graph else sensitivity
         dtypes = {
             name: torch.int32 if a.dtype.kind == "i" else like.dtype for name, a in blank.items()

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
@@ -24,6 +25,7 @@ class Function:
         self.name = name
         self._function, self._args, self._variables = function, recordable(args), variables
         self.mending: Callable[[], AbstractContextManager] = contextlib.nullcontext
+        self._versions: dict[int, tuple[weakref.ref, int]] = {}  # of what it last wrote in place
 
     def __call__(self, nest: Nest) -> Nest:
         """The values, as a nest of tensors."""
@@ -47,7 +49,25 @@ class Function:
             values = self._function(nest, *point, *self._args)
         if values is None:
             raise TypeError(f"{self.name} returns None; it must return its values")
-        return map_leaves(self._checked, values)
+        return map_leaves(self._checked, self._copied(values))
+
+    def _copied(self, values: Nest) -> Nest:
+        """With copies of what was written in place, since the next call may write there again.
+
+        A tensor that is filled again and again loses its graph, which would grow with every call.
+        """
+        written = [v for _, v in leaves(values) if _is_written(v)]
+        bases: list[Tensor] = [v if v._base is None else v._base for v in written]
+        if not bases:
+            return values
+        values = map_leaves(lambda v: v.clone() if _is_written(v) else v, values)
+        earlier, self._versions = self._versions, {}
+        for base in bases:
+            known, version = earlier.get(id(base), (None, 0))
+            if known and known() is base and version < base._version and base.grad_fn:
+                base.detach_()
+            self._versions[id(base)] = weakref.ref(base), base._version
+        return values
 
     def _checked(self, value: Any) -> Tensor:
         like = self._variables.start
@@ -60,6 +80,10 @@ class Function:
                 "a == b or a <= b, and real and imaginary parts separately"
             )
         return as_tensor(value, like.dtype, like.device)
+
+
+def _is_written(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.is_inference() and value._version > 0
 
 
 class Pointwise(Function):
@@ -154,7 +178,7 @@ class Functions:
             raise ValueError(
                 f"preconditioner returns shape {tuple(image.shape)}; it must have shape ({len(w)},)"
             )
-        return image.detach().to(w)
+        return image.detach().to(w, copy=True)
 
     def evaluate(self, functions: list[Function], x: Tensor) -> list[Tensor]:
         """The values of each function, as a vector."""

@@ -63,6 +63,7 @@ def minimize(
         result = trsqp.solve(
             problem, problem.x0, options=options, callback=callback, warm_start=warm_start
         )
+    result = problem.as_stated(result)
     flat = vars(result)
     if problem.has_parameters and is_recording():
         flat = flat | differentiable(problem, statement, result)

@@ -18,6 +18,7 @@ from trsqp._options import Options
 from trsqp._status import Status
 from trsqp.adapter._fields import UNKNOWNS
 from trsqp.adapter._statement import Limits
+from trsqp.adapter._vacuous import FiniteMembers
 
 MOST_VARIABLES = 128
 MOST_ROWS = 512
@@ -70,11 +71,15 @@ class Lockstep:
     def solve(self, members: Members, x0: Given, limits: Limits) -> dict[str, Given]:
         """The numeric fields of a flat result, and the variables' `scale`."""
         interior = Interior.of(*self._sides(limits, x0))
+        stated, members = members, self._finite(members, limits, x0)
         units, state = start(members, self.options, interior, x0)
         state = members.repeat(partial(advance, self.options), (interior, units), state)
         counts, answer = state.counts, state.answer
         if limits.bounds is not None:
             answer = landed(members, self.options, interior, state)
+        if members is not stated:
+            c, xp = stated.values(answer.x)[1], namespace(x0)
+            answer = answer._replace(constraints=xp.where(xp.isinf(c), c, answer.constraints))
         return answer._asdict() | {
             "status": state.status,
             "nit": counts.nit,
@@ -95,7 +100,14 @@ class Lockstep:
         """`KKTSystem.solve` for each member. A failed one has NaN, or for a zero side zero."""
         x, y, w = (fields[name] for name in UNKNOWNS)
         solution = Solution(x, y, w, fields["scale"], *self._sides(limits, x))
+        members = self._finite(members, limits, x)
         return sensitivity(members, solution, fields["status"] == Status.SUCCESS, right_side)
+
+    def _finite(self, members: Members, limits: Limits, x: Given) -> Members:
+        if limits.constraint_bounds is None:
+            return members
+        lower, upper = (side[:, self.shape[1] :] for side in self._sides(limits, x))
+        return FiniteMembers(members, (lower, upper))
 
     def _sides(self, limits: Limits, x: Given) -> tuple[Given, Given]:
         """Of the variables and then of the rows, for each member."""

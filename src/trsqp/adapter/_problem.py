@@ -3,17 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from trsqp._arrays import Given, convert, namespace, to_host
-from trsqp._linalg.matrices import Matrix, is_sparse
+from trsqp._linalg.matrices import Matrix, is_sparse, scaled
 from trsqp._linalg.memory import require_room
 from trsqp._linalg.operator import Operator
+from trsqp._results.result import Result
 from trsqp.adapter._nests import Layout, Nest
 from trsqp.adapter._sparsity import Sparsifier
 from trsqp.adapter._statement import JacobianKind, Limits
+from trsqp.adapter._vacuous import made_finite, weights
 
 DENSE_HESSIAN = 100  # variables; with more, CG takes fewer products than the whole matrix
 MANY = 150  # rows and columns from which "auto" looks for a sparse Jacobian
@@ -55,6 +58,7 @@ class AutodiffProblem(ABC):
         self._variables, self._kind, self._patterns = variables, kind, patterns
         self._shape = (sum(layout.size for layout in rows), variables.size)
         self._value_pair, self._derivative_pair = _Pair(), _Pair()
+        self._has_infinite_rows = False  # at any point so far
         on_host = isinstance(x0, np.ndarray)
         if kind == "sparse" and not on_host:
             raise ValueError("jacobian='sparse' is factorised on the host: pass on_device=False")
@@ -73,7 +77,11 @@ class AutodiffProblem(ABC):
 
     def constraints(self, x: Given) -> Given:
         x = self._checked(x)
-        return _exported(self._value_pair.second(self._values, x), x)
+        c = _exported(self._value_pair.second(self._values, x), x)
+        if self.constraint_bounds is None or not bool(namespace(c).isinf(c).any()):
+            return c
+        self._has_infinite_rows = True
+        return made_finite(c, *self._row_limits(x))
 
     def gradient(self, x: Given) -> Given:
         x = self._checked(x)
@@ -81,11 +89,14 @@ class AutodiffProblem(ABC):
 
     def jacobian(self, x: Given) -> Matrix:
         x = self._checked(x)
-        return _exported(self._derivative_pair.second(self._derivatives, x), x)
+        jacobian = _exported(self._derivative_pair.second(self._derivatives, x), x)
+        return scaled(jacobian, self._row_weights(x)) if self._has_infinite_rows else jacobian
 
     def hessian(self, x: Given, multipliers: Given) -> Matrix:
         x = self._checked(x)
         multipliers = convert(multipliers, x)
+        if self._has_infinite_rows:
+            multipliers = multipliers * self._row_weights(x)
         if self._shape[1] <= DENSE_HESSIAN:
             return _exported(self._dense_hessian(x, multipliers), x)
         operator = _exported(self._hessian_operator(x, multipliers), x)
@@ -93,6 +104,21 @@ class AutodiffProblem(ABC):
         if self._may_be_sparse and not self._patterns.hessian.has_given_up:
             matrix = self._sparse(self._patterns.hessian, operator, x)
         return operator if matrix is None else matrix
+
+    def as_stated(self, result: Result) -> Result:
+        """With the values of infinite rows, for which the solver was given finite ones."""
+        if not self._has_infinite_rows:
+            return result
+        return replace(result, constraints=self._stated_rows(result.x))
+
+    def _stated_rows(self, x: Given) -> Given:
+        return _exported(self._values(x)[1], x)
+
+    def _row_weights(self, x: Given) -> Given:
+        return weights(self._stated_rows(x), *self._row_limits(x))
+
+    def _row_limits(self, x: Given) -> list[Given]:
+        return [convert(side, x) for side in self.constraint_bounds or ()]
 
     def _checked(self, x: Given) -> Given:
         """A vector like x0."""
