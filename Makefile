@@ -2,16 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+EXTRAS = casadi,openmdao,pinn,pyomo,torch
+# One BLAS thread for each worker: the tests' matrices are small.
+PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs pictures benchmark-tools clean
+# The interpreters of `test-oldest` and `test-newest`, and their tests. TESTS=tests runs them all.
+OLDEST ?= python3.11
+NEWEST ?= $(shell for minor in $$(seq 30 -1 11); do \
+	python3.$$minor -V >/dev/null 2>&1 && echo python3.$$minor && break; done)
+TESTS ?= @tests/versions.txt
+
+.PHONY: demo test test-newest test-oldest lint docs pictures benchmark-tools clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/hanging_chain.py
 	$(BIN)/trsqp-pinn train transport --beta 30 --labels 0 --out build/demo --overwrite
 
-# One BLAS thread for each worker: the tests' matrices are small.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+test-newest test-oldest: test-%: $(VENV)-%/.test
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,7 +41,7 @@ benchmark-tools: $(VENV)/.dev
 	$(BIN)/python -m pip install -q --group benchmarks
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) $(VENV)-newest $(VENV)-oldest build dist
 
 $(VENV)/.pip:
 	$(PYTHON) -m venv $(VENV)
@@ -46,5 +57,22 @@ $(VENV)/.docs: $(VENV)/.dev
 	touch $@
 
 $(VENV)/.dev: pyproject.toml $(VENV)/.pip
-	$(BIN)/python -m pip install -q --group dev -e ".[pinn,pyomo,torch]"
+	$(BIN)/python -m pip install -q --group dev -e ".[$(EXTRAS)]"
+	touch $@
+
+# uv finds the floors, and unpacks PyTorch's gigabytes much faster than pip.
+$(BIN)/uv: $(VENV)/.pip
+	$(BIN)/python -m pip install -q uv
+	touch $@
+
+$(VENV)-newest/.test: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv -q --clear --python $(NEWEST) $(@D)
+	$(BIN)/uv pip install -q --python $(@D) --group test -e ".[$(EXTRAS)]"
+	touch $@
+
+$(VENV)-oldest/.test: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv -q --clear --python $(OLDEST) $(@D)
+	$(BIN)/uv pip compile -q --python $(@D) --resolution lowest-direct --no-deps --all-extras \
+		pyproject.toml -o $(@D)/floors.txt
+	$(BIN)/uv pip install -q --python $(@D) --group test -e ".[$(EXTRAS)]" -c $(@D)/floors.txt
 	touch $@

@@ -3,8 +3,9 @@
 import re
 import runpy
 import sys
+from importlib.machinery import SourceFileLoader
+from importlib.util import module_from_spec, spec_from_loader
 from pathlib import Path
-from types import ModuleType
 
 import matplotlib
 import numpy as np
@@ -32,7 +33,8 @@ def closed_figures():
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, module = page.read_text(), ModuleType("example")
+    text = page.read_text()
+    module = module_from_spec(spec_from_loader("example", SourceFileLoader("example", str(page))))
     monkeypatch.setitem(sys.modules, "example", module)
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))  # tracebacks show the page's lines

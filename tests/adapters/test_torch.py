@@ -141,7 +141,7 @@ def test_a_custom_function_with_second_derivatives_keeps_them():
 
 def test_missing_second_derivatives_name_the_cure():
     def fun(x):
-        return torch.cdist(x[None], TARGET[None]) ** 2
+        return ((60 * nn.functional.hardsigmoid((x - TARGET) / 10) - 30) ** 2).sum()
 
     with pytest.raises(TypeError, match="hessian='sr1'"):
         minimize(fun, ONES)
