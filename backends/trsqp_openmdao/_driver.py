@@ -92,7 +92,7 @@ class Driver(driver.Driver):
         problem.run(result.x)
         self.message, self.fail = result.message, not result.success
         if problem.failure is not None:
-            self.message += f" The model raised AnalysisError: {problem.failure}"
+            self.message += f" The model's analysis failed: {problem.failure}"
         if curved := problem.falsely_linear(result.x):
             self.fail = True
             self.message = (

@@ -3,16 +3,21 @@
 OpenMDAO's own drivers are written against the same underscored methods of their base class.
 """
 
+import contextlib
+import traceback
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from openmdao.api import AnalysisError, Group
+from openmdao.api import AnalysisError, DirectSolver, Group
 from openmdao.core.driver import RecordingDebugging
 from scipy import sparse
 
 from trsqp_openmdao._vectors import each_entry, entry_names, scaled_bounds, stated_bounds
 
 SPARSE = 0.25  # the largest share of nonzeros in a Jacobian that is handed over as sparse
+KEPT_RUNS = 8  # enough to reach back over rejected steps and probes
 AFFINE = 1e-4  # of a row's terms; above the error of differences and of the model's solvers
 
 
@@ -20,7 +25,7 @@ class ModelProblem:
     """One run of the model gives all values, and one call for the totals all derivatives.
 
     Attributes:
-        failure: The `AnalysisError` of the latest run, if it had one.
+        failure: Why the analysis failed in the latest run, if it did.
     """
 
     def __init__(self, driver: Any) -> None:
@@ -36,11 +41,11 @@ class ModelProblem:
         self.names = entry_names(variables), entry_names(rows)
         self.linear_rows = each_entry(rows, "linear", False)
         self.x0 = self._read("design_var")
-        self.failure: AnalysisError | None = None
+        self.failure: Exception | None = None
         self._x: np.ndarray | None = None  # where the model has run
         self._values = np.zeros(0)  # the objective there, and then the constraints
         self._totals: tuple[np.ndarray, Any] | None = None
-        self._sound_outputs: np.ndarray | None = None
+        self._sound_runs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=KEPT_RUNS)
         self._affine: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # x, values, matrix
         self._pattern: np.ndarray | None = None
         self._is_sparse: bool | None = None
@@ -62,24 +67,21 @@ class ModelProblem:
         if self._x is not None and np.array_equal(x, self._x):
             return self._values
         driver, outputs = self._driver, self._model._outputs
-        if self._sound_outputs is not None and not self._is_sound:
-            outputs.set_val(self._sound_outputs)  # or its solvers would start from the failed run
+        has_run = bool(self._sound_runs)
+        if has_run:  # its solvers start from the outputs, which a failed or a far run has spoilt
+            outputs.set_val(min(self._sound_runs, key=lambda run: np.linalg.norm(run[0] - x))[1])
         self._x, self._totals, self.failure = None, None, None
         self._write(x)
         with RecordingDebugging(driver._get_name(), driver.iter_count, driver):
             driver.iter_count += 1
-            try:
-                with self._model._relevance.nonlinear_active("iter"):
-                    driver._run_solve_nonlinear()
-            except AnalysisError as error:
-                self._model._clear_iprint()
-                self.failure = error
+            with self._noting_failure(has_run), self._model._relevance.nonlinear_active("iter"):
+                driver._run_solve_nonlinear()
         self._x = x.copy()
         self._values = np.concatenate([self._read("objective"), self._read("constraint")])
         if self.failure is not None:
             self._values[:] = np.nan
         if self._is_sound:
-            self._sound_outputs = outputs.asarray(copy=True)
+            self._sound_runs.appendleft((self._x, outputs.asarray(copy=True)))
         return self._values
 
     def falsely_linear(self, x: np.ndarray) -> list[str]:
@@ -97,6 +99,22 @@ class ModelProblem:
     @property
     def _is_sound(self) -> bool:
         return self._x is not None and bool(np.isfinite(self._values).all())
+
+    @contextlib.contextmanager
+    def _noting_failure(self, has_worked: bool) -> Iterator[None]:
+        """A diverging Newton iteration often ends in DirectSolver's error of a singular matrix.
+
+        Unless the same call has worked at another point, that error may be a mistake in the model.
+        """
+        try:
+            yield
+        except (AnalysisError, RuntimeError) as error:
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            is_singular = frame.f_globals.get("__name__") == DirectSolver.__module__
+            if not (isinstance(error, AnalysisError) or (is_singular and has_worked)):
+                raise
+            self._model._clear_iprint()
+            self.failure = error
 
     def _read(self, kind: str) -> np.ndarray:
         vector = self._driver._vectors[kind]
@@ -118,12 +136,11 @@ class ModelProblem:
         values = self.run(x)
         if self._totals is None:
             totals = np.full((values.size, x.size), np.nan)
-            try:
-                if self._is_sound:
+            if self._is_sound:
+                with self._noting_failure(has_worked=self._is_sparse is not None):
                     self._fill(totals, x)
-            except AnalysisError as error:
-                self._model._clear_iprint()
-                self._x, self.failure = None, error  # differences may have left it anywhere
+                if self.failure is not None:
+                    self._x = None  # differences may have left the model anywhere
             self._totals = totals[0].copy(), self._stored(totals[1:])
         return self._totals
 

@@ -178,6 +178,31 @@ def test_an_analysis_that_fails_at_the_start_is_reported(capsys):
     assert "no convergence" in capsys.readouterr().out
 
 
+def implicit(equation):
+    """u solves l(u) = x by Newton's method, and should be 20."""
+    problem = problem_of(om.ExecComp("f = (u - 20)**2"))
+    group = om.Group()
+    group.add_subsystem("left", om.ExecComp(equation), promotes=["*"])
+    balance = om.BalanceComp("u", lhs_name="l", rhs_name="x", val=0.0, normalize=False)
+    group.add_subsystem("balance", balance, promotes=["*"])
+    group.nonlinear_solver = om.NewtonSolver(
+        solve_subsystems=True, err_on_non_converge=True, iprint=-1, maxiter=30
+    )
+    group.linear_solver = om.DirectSolver()
+    problem.model.add_subsystem("group", group, promotes=["*"])
+    problem.model.options["auto_order"] = True
+    problem.model.add_design_var("x")
+    problem.model.add_objective("f")
+    return problem
+
+
+@pytest.mark.filterwarnings("ignore:The following groups have a nonlinear solver")
+def test_a_singular_matrix_is_a_step_too_far_but_at_the_start_a_mistake():
+    assert_allclose(solved(implicit("l = arctan(u)"))["u"], 20, rtol=1e-4)
+    with pytest.raises(RuntimeError, match="Singular"):
+        solved(implicit("l = 1 + 0*u"))
+
+
 def test_other_errors_are_raised():
     problem = fragile().setup()
     problem.model.part.error = KeyError
