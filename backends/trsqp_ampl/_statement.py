@@ -13,8 +13,13 @@ from trsqp_ipopt import Settings
 
 
 def stated(
-    path: Path, settings: Settings, row_name: Name | None = None, variable_name: Name | None = None
+    path: Path,
+    settings: Settings,
+    row_name: Name | None = None,
+    variable_name: Name | None = None,
+    direction: int = 1,
 ) -> tuple[Model, Problem]:
+    """With the `direction` −1, the problem has the opposite of the file's sense."""
     model = read(path)
     header = model.header
     variable_name = variable_name or from_file(path.with_suffix(".col"), "_svar")
@@ -25,7 +30,7 @@ def stated(
         warnings.warn(f"trsqp solves the first of {header.objectives} objectives", stacklevel=3)
     if header.integers:
         _refuse_free_integers(model, variable_name)
-    problem = Problem(model.trees, model.sense, needs_hessian=settings.needs_hessian)
+    problem = Problem(model.trees, direction * model.sense, needs_hessian=settings.needs_hessian)
     problem.names = Names(variable_name, header.variables), Names(row_name, header.rows)
     problem.bounds = settings.bounds(*model.bounds)
     problem.constraint_bounds = settings.constraint_bounds(*model.limits)

@@ -12,13 +12,14 @@ from typing import Any
 
 import trsqp_ampl
 
-USAGE = "usage: trsqp model.nl [-AMPL] [name=value ...]"
+USAGE = "usage: trsqp model.nl [-AMPL | --verify answer.sol] [name=value ...]"
 HELP = f"""{USAGE}
 
 Solve the model in an AMPL .nl file, and write the .sol file beside it.
 The model's name may lack its extension.
 
   -AMPL                  act as a solver of AMPL, JuMP or Pyomo
+  --verify answer.sol    test any solver's answer to the model, and write nothing
   -v, --version          print the version
   -h, --help             print this text
 
@@ -34,7 +35,7 @@ options, as name=value here or in the environment variable trsqp_options:
   nlp_scaling_method     user-scaling reads the variables' suffix scaling_factor
 and the fields of trsqp.Options.
 
-exit status: 0 solved, 1 not solved, 2 bad input, 130 interrupted.
+exit status: 0 solved or verified, 1 not, 2 bad input, 130 interrupted.
 Ctrl-C writes the point reached.
 With -AMPL it is 0 whenever the .sol file was written, which tells the outcome."""
 
@@ -71,6 +72,7 @@ def _load_solver() -> None:
 
 
 def _run(words: list[str]) -> int:
+    answer, words = _answer_to_verify(words)
     model, *settings = [word for word in words if word not in ("-AMPL", "--")] or [""]
     for word in (model, *settings):
         if word.lstrip("-")[:1].isalpha() and word[0] == "-" and word != "-inf":
@@ -82,7 +84,25 @@ def _run(words: list[str]) -> int:
     if not path.exists() and Path(model).is_file():
         path = Path(model)
     settings = [*shlex.split(os.environ.get("trsqp_options", "")), *settings]  # noqa: SIM112
-    return _solve(path, {"print_level": 5} | _options(settings), is_called="-AMPL" in words)
+    options = {"print_level": 5} | _options(settings)
+    if answer is None:
+        return _solve(path, options, is_called="-AMPL" in words)
+    from trsqp_ampl._verify import verify
+
+    print(found := verify(path, answer, options))
+    return 0 if found.ok else 1
+
+
+def _answer_to_verify(words: list[str]) -> tuple[Path | None, list[str]]:
+    """The file that follows --verify, and the other words."""
+    for i, word in enumerate(words):
+        if word.startswith("--verify="):
+            return Path(word.partition("=")[2]), words[:i] + words[i + 1 :]
+        if word == "--verify":
+            if i + 1 == len(words):
+                raise ValueError(f"--verify needs a .sol file; {USAGE}")
+            return Path(words[i + 1]), words[:i] + words[i + 2 :]
+    return None, words
 
 
 def _solve(path: Path, options: dict[str, Any], *, is_called: bool) -> int:

@@ -1,6 +1,5 @@
 """How a solve ended, in the model's names and in IPOPT's words."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,8 +58,6 @@ def listing(places: Sequence[int] | Vector, describe: Callable[[int], str]) -> s
 
 def message(result: Result, problem: Problem, names: Names) -> str:
     text = result.message
-    text = re.sub(r"\b(Constraint|Row) (\d+)", lambda m: f"{m[1]} {names.row(int(m[2]))}", text)
-    text = re.sub(r"\bEntry (\d+)", lambda m: f"Entry {names.variable(int(m[1]))}", text)
     if result.status is Status.INFEASIBLE:
         return f"{text} {_conflict(result, problem, names)}"
     errors = [each.error for each in problem.evaluations.values() if each.error is not None]

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from trsqp import EvaluationError
 from trsqp_cyipopt._structure import Structure
 
 Limits = tuple[np.ndarray, np.ndarray]
 
 
-class CyIpoptEvaluationError(ArithmeticError):
+class CyIpoptEvaluationError(EvaluationError, ArithmeticError):
     """A callback raises it where its function is undefined. The solver then steps back."""
 
 
@@ -77,7 +78,7 @@ class CallbackProblem:
             return np.zeros(0)
         try:
             answer = self._callbacks[name](np.array(x), *more)
-        except CyIpoptEvaluationError:
+        except EvaluationError:
             return np.full(size, np.nan)
         if answer is None:  # NumPy would take it for NaN
             raise TypeError(f"{name} returned None; it must return numbers")

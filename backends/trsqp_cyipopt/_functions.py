@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from trsqp_cyipopt._callbacks import CyIpoptEvaluationError
 from trsqp_ipopt import Settings
 
 SIDES = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
@@ -42,21 +41,10 @@ class Function(NamedTuple):
     def as_ipopt_reads_it(self, settings: Settings, derivative: str, sense: int = 1) -> "Function":
         """`derivative` is "gradient" or "jacobian"."""
         fun, jac, hess = self
-        size = 1  # of the values, once they have been seen
-
-        def values(x: np.ndarray) -> np.ndarray:
-            nonlocal size
-            try:
-                found = np.asarray(fun(x))
-            except CyIpoptEvaluationError:
-                return np.full(size, np.nan)
-            size = found.size
-            return sense * found
-
         has_jac = jac is not None and derivative not in settings.differenced
         has_hess = hess is not None and settings.needs_hessian
         return Function(
-            values,
+            lambda x: sense * np.asarray(fun(x)),
             (lambda x: sense * _as_matrix(jac(x))) if has_jac else None,
             (lambda *point: sense * _mirrored(hess(*point))) if has_hess else None,
         )

@@ -59,6 +59,8 @@ class Members:
 
         packed, unpack = _packed(fixed, self.functions.dtype)
         table, state_of = _packed(carried, self.functions.dtype)
+        # Only members that go on queue for a lane. An index of `size` stands for none.
+        queue = jnp.sort(jnp.where(carried.goes_on, jnp.arange(size, dtype=jnp.int32), size))
 
         def advance(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             lanes, waiting, table = loop
@@ -70,16 +72,18 @@ class Members:
             data = [taken(array) if is_batched else array for array, is_batched in pairs]
             # Fused into their readers, the rows would keep the table from being updated in place.
             rows, given = jax.lax.optimization_barrier((taken(table), taken(packed)))
-            last = state_of(rows)
-            new = step(replace(self, data=data), unpack(given), last)
-            places = jnp.where(last.goes_on, lanes, size)
-            table = table.at[places].set(_packed(new, table.dtype)[0], mode="drop")
-            is_free = ~(last.goes_on & new.goes_on)
+            new = step(replace(self, data=data), unpack(given), state_of(rows))
+            table = table.at[lanes].set(_packed(new, table.dtype)[0], mode="drop")
+            is_free = ~new.goes_on | (lanes == size)
             turns = jnp.cumsum(is_free, dtype=lanes.dtype)
-            return jnp.where(is_free, waiting + turns - 1, lanes), waiting + turns[-1], table
+            following = queue.at[waiting + turns - 1].get(mode="fill", fill_value=size)
+            return jnp.where(is_free, following, lanes), waiting + turns[-1], table
 
-        first: tuple[jax.Array, ...] = jnp.arange(width, dtype=jnp.int32), jnp.int32(width), table
+        first: tuple[jax.Array, ...] = queue[:width], jnp.int32(width), table
         return state_of(jax.lax.while_loop(lambda loop: (loop[0] < size).any(), advance, first)[2])
+
+    def until_done(self, step: Callable, carried: Any) -> Any:
+        return jax.lax.while_loop(lambda last: last.goes_on.any(), step, carried)
 
     @property
     def _width(self) -> int:

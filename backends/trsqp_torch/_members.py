@@ -82,6 +82,11 @@ class Members:
         places, carried = _joined([*done, (places, carried)])
         return _part(carried, places.argsort())
 
+    def until_done(self, step: Callable, carried: Any) -> Any:
+        while carried.goes_on.any():
+            carried = step(carried)
+        return carried
+
     def _in_pieces(self, step: Callable, like: Tensor, *nests: Nest) -> Any:
         """So that the matrices of a large batch need no more memory than those of a small one."""
         size, entries = len(like), CPU_ENTRIES if like.is_cpu else ACCELERATOR_ENTRIES

@@ -4,6 +4,7 @@ from trsqp._fit import Fit, Fitter, LeastSquares, fit
 from trsqp._linalg.operator import Operator
 from trsqp._options import Options
 from trsqp._problem.derivative_check import check_derivatives
+from trsqp._problem.errors import EvaluationError
 from trsqp._problem.protocol import Problem, SecondOrderProblem
 from trsqp._results.record import Iteration
 from trsqp._results.result import Result
@@ -11,8 +12,10 @@ from trsqp._results.state import State
 from trsqp._scipy.minimize import minimize, scipy_method
 from trsqp._solver import Solver, solve
 from trsqp._status import Status
+from trsqp._verify import verify
 
 __all__ = [
+    "EvaluationError",
     "Fit",
     "Fitter",
     "Iteration",
@@ -30,4 +33,5 @@ __all__ = [
     "minimize",
     "scipy_method",
     "solve",
+    "verify",
 ]

@@ -25,11 +25,12 @@ class Options:
             and quasi-Newton otherwise.
         memory: Pairs kept by "sr1" and "bfgs". By default small problems keep a dense matrix.
         max_iterations: Limit on trial steps, rejected ones included.
+        max_evaluations: Limit on the calls of each function, differences included.
         max_seconds: Limit on wall time, checked between iterations.
         optimality_tol: Bound on stationarity and complementarity, relative to max(1, ‖∇f‖∞).
-            By default the test is free of units, and made entry by entry.
+            Each entry must also be small beside its own terms.
         feasibility_tol: Bound on the largest constraint violation, in the problem's own units.
-            By default each row must also hold beside its own terms.
+            Each row must also hold beside its own terms.
         x_scale: For each variable, or for all, the change that is large but not absurd. By
             default the solver finds it.
         initial_radius: The first trust radius.
@@ -42,6 +43,7 @@ class Options:
     hessian: Literal["auto", "exact", "sr1", "bfgs", "identity"] = "auto"
     memory: int | None = None
     max_iterations: int = 1000
+    max_evaluations: int | None = None
     max_seconds: float | None = None
     optimality_tol: float | None = None
     feasibility_tol: float | None = None
@@ -58,8 +60,9 @@ class Options:
                 raise ValueError(f"{name}={value!r} is not known; use one of {choices}")
         _require_count("max_iterations", self.max_iterations, least=0)
         _require_count("corrections", self.corrections, least=0)
-        if self.memory is not None:
-            _require_count("memory", self.memory, least=1)
+        for name in ("memory", "max_evaluations"):
+            if (value := getattr(self, name)) is not None:
+                _require_count(name, value, least=1)
         for name in ("max_seconds", "optimality_tol", "feasibility_tol", "initial_radius"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and float(value) > 0):

@@ -22,9 +22,7 @@ NORMAL_SHARE = 0.8  # ν: the normal step leaves the rest of the radius to the t
 LEAST_NORMAL_SHARE = 0.1
 PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
 CENTRED = 10.0  # μ falls once the error of its barrier problem is this many μ
-FEW_LIMITS = 200
-POLLUTION = 1e3  # units in the last place of the steepest entry, which multipliers spread to all
-BYSTANDER = 1e-2  # of the steepest entry, for a variable that the objective does not depend on
+FEW_BOUNDS = 200
 
 _TRUTHS = (bool, np.bool_)
 
@@ -66,9 +64,9 @@ def next_normal_share(share: Scalar, is_undefined: Scalar) -> Scalar:
     )
 
 
-def penalty_floor(multiplier_norm: Scalar, unit: Scalar) -> Scalar:
+def penalty_floor(multiplier_norm: Scalar, objective_scale: Scalar) -> Scalar:
     """The merit function is exact above ‖y‖. The gradient's size guards it while y is poor."""
-    return 2 * multiplier_norm + unit
+    return 2 * multiplier_norm + objective_scale
 
 
 def least_penalty(change: Scalar, progress: Scalar) -> Scalar:
@@ -85,51 +83,26 @@ def next_penalty(previous: Scalar, change: Scalar, progress: Scalar, floor: Scal
 def is_centred(error: Scalar, complementarity: Scalar, barrier: Scalar, entries: int) -> Scalar:
     """Whether a point nearly solves the barrier problem, which has this many variables and slacks.
 
-    With few limits a point may stray further from the central path, since it cannot jam against
+    With few bounds a point may stray further from the central path, since it cannot jam against
     one after another.
     """
-    allowed = CENTRED * max(1.0, FEW_LIMITS / entries)
+    allowed = CENTRED * max(1.0, FEW_BOUNDS / entries)
     return larger(error, complementarity - barrier) <= allowed * barrier
 
 
-def next_barrier(barrier: Scalar, unit: Scalar, least: Scalar) -> Scalar:
-    """The rule of Wächter and Biegler (2006), with μ relative to the gradient's size `unit`."""
-    return larger(least, barrier * smaller(0.2, (barrier / unit) ** 0.5))
-
-
-def entry_tolerance(
-    slope: Scalar, own: Scalar, share: Scalar, worth: Scalar, tolerance: float, eps: float
-) -> Scalar:
-    """What one entry of the Lagrangian's gradient may still promise over its magnitude.
-
-    It is held against the objective's `slope` and its `own` other terms. Multipliers that should
-    be zero are only small beside `worth`, and that reaches it by its `share` in their rows.
-    """
-    spread = choose(slope == 0, tolerance * BYSTANDER, 0 * slope) + POLLUTION * eps
-    return tolerance * (abs(slope) + own) + spread * worth * share
-
-
-def excusable_noise(noise: Scalar, terms: Scalar, tolerance: float, eps: float) -> Scalar:
-    """Of a row's round-off, what `terms` of the size that the solve began with would explain.
-
-    No absolute tolerance can be met below that, but variables that have run off are no excuse.
-    """
-    return smaller(noise, larger(100 * tolerance, 8 * POLLUTION * eps * terms))
-
-
-def row_tolerance(size: Scalar, noise: Scalar, tolerance: float) -> Scalar:
-    """A row holds beside its own `size`, and absolutely too as far as its `noise` allows."""
-    return smaller(tolerance * size, larger(noise, tolerance))
+def next_barrier(barrier: Scalar, objective_scale: Scalar, least: Scalar) -> Scalar:
+    """The rule of Wächter and Biegler (2006), with μ relative to the gradient's size."""
+    return larger(least, barrier * smaller(0.2, (barrier / objective_scale) ** 0.5))
 
 
 def is_active(
-    lower: Scalar, upper: Scalar, value: Scalar, multiplier: Scalar, stiffness: Scalar
+    lower: Scalar, upper: Scalar, value: Scalar, multiplier: Scalar, curvature: Scalar
 ) -> Scalar:
-    """Whether a multiplier is more than the force that it would take to reach its limit.
+    """Whether a multiplier is more than the force that it would take to move to its bound.
 
     A barrier method leaves neither multipliers nor distances at exactly zero. This comparison
     does not depend on the units of the objective or of the constraint.
     """
     gap = abs(choose(multiplier > 0, upper, lower) - value)
-    pushes = abs(multiplier) > stiffness * choose(gap < math.inf, gap, 0.0)
+    pushes = abs(multiplier) > curvature * choose(gap < math.inf, gap, 0.0)
     return (lower == upper) | ((gap < math.inf) & pushes)

@@ -3,25 +3,26 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Given, max_norm, to_host
-from trsqp._driver import course, signs
+from trsqp._arrays import Given, to_host
+from trsqp._driver import controller
+from trsqp._driver.answer import Answer, better
+from trsqp._driver.controller import Decision
 from trsqp._driver.guess import Guess
 from trsqp._driver.iterate import Iterate
-from trsqp._driver.landing import landed
 from trsqp._driver.method import Method, Outcome
-from trsqp._driver.start import Experience, start
-from trsqp._driver.verdict import Tolerances
-from trsqp._models.model import Setting
+from trsqp._driver.start import Experience, first_iterate, start
+from trsqp._models.model import StartModel
 from trsqp._options import Options
 from trsqp._problem.checks import as_start
-from trsqp._problem.evaluator import Counts, Evaluator, require_methods
-from trsqp._problem.optimality import Residuals
+from trsqp._problem.errors import BudgetSpent
+from trsqp._problem.evaluator import Evaluator, require_methods
+from trsqp._problem.names import Names
 from trsqp._problem.protocol import Problem
 from trsqp._results import checkpoint
 from trsqp._results.display import Display
@@ -33,9 +34,7 @@ from trsqp._status import Status
 Callback = Callable[[State], object]
 
 DEFAULTS = Options()
-INTERRUPTIONS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.CALLBACK)
-FRUITLESS = 3  # steps in a row that end a refinement
-GAIN = 0.8  # unless one takes the error below this part of the best
+LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.EVALUATION_LIMIT)
 
 
 def solve(
@@ -68,6 +67,8 @@ def solve(
 class Solver:
     """`solve` in parts, for stepping by hand and for checkpoints. All progress is in the states."""
 
+    _aim: float | None = None  # for the residuals in the user's units, as far as they readily go
+
     def __init__(self, problem: Problem, *, options: Options = DEFAULTS) -> None:
         require_methods(problem)
         if not isinstance(options, Options):
@@ -75,44 +76,45 @@ class Solver:
         self._problem, self._options = problem, options
 
     def init(self, x0: Given, *, warm_start: Any = None) -> State:
-        """The state at `x0`, moved inside the bounds."""
+        """The state at `x0`, or at the nearest point within the bounds."""
         started, x = time.perf_counter(), as_start(x0)
         evaluator = Evaluator.of(self._problem, x)
+        evaluator.budget = max(1, self._budget)
+        Names.of(self._problem)
         with np.errstate(all="ignore"):
-            method, iterate = start(evaluator, self._options, x, _warmth(warm_start))
-            status: Status | None = Status.NON_FINITE
-            if iterate.model.is_defined:
-                iterate, status = course.decide(method, iterate)
-            answer = _answer(method, iterate, status)
-            record = _record(iterate, answer, None, 0, time.perf_counter() - started)
-            return self._limited(
-                State(status, iterate, History(record), evaluator.counts, answer, self._options)
-            )
+            iterate = start(evaluator, self._options, x, _warmth(warm_start))
+            method = Method(evaluator, self._options, iterate.model.setting, self._aim)
+            decision = Decision(iterate, Status.NON_FINITE, Answer(iterate.model.kkt))
+            try:
+                if iterate.model.is_defined:
+                    iterate = iterate._replace(best=better(method, None, iterate.model.kkt))
+                    decision = controller.at_start(method, iterate)
+                elif evaluator.has_run_out:
+                    raise BudgetSpent
+            except BudgetSpent:
+                decision = _out_of_budget(method, iterate)
+            return self._limited(self._state(method, decision, None, None, started))
 
     def step(self, state: State) -> State:
         """One iteration. A state that has ended, under these options too, comes back as it is."""
         state = self._limited(state)
         if state.status is not None:
             return state
-        started, setting = time.perf_counter(), state._iterate.model.setting
-        method = self._method(setting, state._counts)
+        started, method = time.perf_counter(), self._method(state)
+        iterate, outcome = state._iterate, None
         with np.errstate(all="ignore"):
-            outcome = method.advance(state._iterate)
-            iterate, status = course.after(method, state._iterate.model, outcome)
-            answer = _answer(method, iterate, status)
-            seconds = state.record.seconds + time.perf_counter() - started
-            history = History(
-                _record(iterate, answer, outcome, state.nit + 1, seconds), state._history
-            )
-            return self._limited(
-                State(status, iterate, history, method.evaluator.counts, answer, self._options)
-            )
-
-    def _method(self, setting: Setting, counts: Counts) -> Method:
-        evaluator = Evaluator(
-            self._problem, setting.units, setting.bounds, setting.stated_rows, counts
-        )
-        return Method(evaluator, self._options, setting)
+            try:
+                first = iterate
+                if isinstance(iterate.model, StartModel):
+                    first = first_iterate(method, iterate)  # type: ignore[assignment]
+                if first is None:
+                    decision = Decision(iterate, Status.NON_FINITE, Answer(iterate.model.kkt))
+                else:
+                    iterate = (outcome := method.advance(first)).iterate
+                    decision = controller.after(method, first.model, outcome)
+            except BudgetSpent:
+                decision = _out_of_budget(method, iterate)
+            return self._limited(self._state(method, decision, outcome, state, started))
 
     def run(self, state: State, *, callback: Callback | None = None) -> Result:
         """Step until the solve ends.
@@ -122,17 +124,67 @@ class Solver:
         """
         return self.result(self._finish(state, callback))
 
-    def _finish(self, state: State, callback: Callback | None, aim: float | None = None) -> State:
+    def result(self, state: State) -> Result:
+        """The result at any state. One that is still running counts as stopped by the caller."""
+        if state.status is Status.SUCCESS:
+            state = self._limited(state)
+        with np.errstate(all="ignore"):
+            return result_of(state, state.status or Status.CALLBACK, self._problem)
+
+    def load(self, path: str | os.PathLike[str], *, like: Given = None) -> State:
+        """The state that `State.save` wrote. Arrays are NumPy's, or of the same kind as `like`."""
+        with np.errstate(all="ignore"):
+            saved = checkpoint.load(path, self._problem, self._options, like)
+        return self._limited(State(*saved))
+
+    @property
+    def _budget(self) -> float:
+        """One evaluation is kept back, for the point that the solve returns."""
+        return (self._options.max_evaluations or math.inf) - 1
+
+    def _method(self, state: State) -> Method:
+        setting = state._iterate.model.setting
+        evaluator = Evaluator(
+            self._problem, setting.units, setting.bounds, setting.rows, state._counts
+        )
+        evaluator.latest, evaluator.budget = state._latest, self._budget
+        return Method(evaluator, self._options, setting, self._aim)
+
+    def _state(
+        self,
+        method: Method,
+        decision: Decision,
+        outcome: Outcome | None,
+        previous: State | None,
+        started: float,
+    ) -> State:
+        iterate, status, answer = decision
+        answer = answer or Answer(iterate.model.kkt)
+        if status is not None:
+            method.evaluator.finish_at(answer.kkt.point)
+        shown = answer if status is Status.SUCCESS else Answer(iterate.model.kkt)
+        seconds = time.perf_counter() - started + (previous.record.seconds if previous else 0.0)
+        if previous is not None and outcome is None:
+            history = previous._history
+        else:
+            record = _record(iterate, shown, outcome, previous.nit + 1 if previous else 0, seconds)
+            history = History(record, previous._history if previous else None)
+        counts, latest = method.evaluator.counts, method.evaluator.latest
+        return State(status, iterate, history, counts, answer, latest, self._options)
+
+    def _finish(self, state: State, callback: Callback | None) -> State:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback is {callback!r}; it must be a function, or None")
         state = self._limited(state)
         try:
             with Display(self._options, state.record) as display:
-                for state in self._path(state, aim):  # noqa: B020
+                while state.status is None:
+                    nit, state = state.nit, self.step(state)
+                    if state.nit == nit:
+                        break
                     display.show(state.record)
                     if callback is not None and _asks_to_stop(callback, state):
-                        state = state if state.status else replace(state, status=Status.CALLBACK)
-                        break
+                        state = state if state.status else self._stopped(state)
         except KeyboardInterrupt as interrupt:
             _attach(interrupt, state, self.result(state))
             raise
@@ -140,89 +192,62 @@ class Solver:
             print(self.result(state).message)
         return state
 
-    def _path(self, state: State, aim: float | None) -> Iterator[State]:
-        while state.status is None:
-            yield (state := self.step(state))
-        if aim is not None and state.status is Status.SUCCESS:
-            yield from self._refinements(state, aim)
-
-    def _refinements(self, solved: State, aim: float) -> list[State]:
-        """Further steps, towards absolute residuals of `aim`. They never cost the success."""
-        is_exhausted = signs.is_exhausted(solved._iterate.progress)
-        if is_exhausted or max(solved.optimality, solved.constr_violation) <= aim:
-            return []
-        steepest = max(1.0, max_norm(self.result(solved).gradient))
-        tighter = replace(self._options, optimality_tol=aim / steepest, feasibility_tol=aim)
-        solver, path, best = Solver(self._problem, options=tighter), [solved], 0
-        while len(path) <= best + FRUITLESS:
-            if (state := solver.step(path[-1])).nit == path[-1].nit:
-                break
-            path.append(state)
-            gain = _error(state._iterate.model.kkt) < GAIN * _error(path[best]._iterate.model.kkt)
-            if (gain or state.status is Status.SUCCESS) and self._passes(state):
-                best = len(path) - 1
-        if not best:
-            return []
-        last = self._concluded(path[best])
-        is_better = _error(last._answer) < _error(solved._answer)
-        return [*path[1:best], last] if is_better else []
-
-    def _concluded(self, state: State) -> State:
-        """As a success. The state passes the test, but was made under other options."""
-        method = self._method(state._iterate.model.setting, state._counts)
+    def _stopped(self, state: State) -> State:
+        evaluator = self._method(state).evaluator
         with np.errstate(all="ignore"):
-            answer = landed(method, state._iterate)
-            record = replace(state.record, **_figures(answer))
-        history, counts = History(record, state._history.earlier), method.evaluator.counts
-        return State(Status.SUCCESS, state._iterate, history, counts, answer, self._options)
-
-    def result(self, state: State) -> Result:
-        """The result at any state. One that is still running counts as stopped by the caller."""
-        if state.status is Status.SUCCESS:
-            state = self._limited(state)
-        tolerances = Tolerances.of(self._options, state._iterate.model.weights)
-        with np.errstate(all="ignore"):
-            return result_of(state, state.status or Status.CALLBACK, tolerances)
-
-    def load(self, path: str | os.PathLike[str], *, like: Given = None) -> State:
-        """The state that `State.save` wrote. Arrays are NumPy's, or of the same kind as `like`."""
-        with np.errstate(all="ignore"):
-            status, iterate, history, counts = checkpoint.load(
-                path, self._problem, self._options, like
-            )
-            answer = _answer(self._method(iterate.model.setting, counts), iterate, status)
-            return self._limited(State(status, iterate, history, counts, answer))
+            evaluator.finish_at(state._answer.kkt.point)
+        return replace(
+            state, status=Status.CALLBACK, _counts=evaluator.counts, _latest=evaluator.latest
+        )
 
     def _limited(self, state: State) -> State:
         """The state under this solver's options, which may differ from those it was made under."""
         options, status = self._options, state.status
-        is_void = status is Status.SUCCESS and (
-            state._is_unpolished or not (state._judged_by is options or self._passes(state))
-        )
-        if not (status is None or status in INTERRUPTIONS or is_void):
+        if status is not None and status is not Status.CALLBACK and state._options is options:
             return state
-        status = None
-        if state.nit >= options.max_iterations:
-            status = Status.ITERATION_LIMIT
-        elif state.record.seconds >= (options.max_seconds or math.inf):
-            status = Status.TIME_LIMIT
-        if is_unpolished := status is not None and self._passes(state):
-            status = Status.SUCCESS
-        if status is state.status:
-            return state
-        return replace(state, status=status, _is_unpolished=is_unpolished)
+        if not state._iterate.model.is_defined and status is Status.EVALUATION_LIMIT:
+            return self.init(state.x)
+        with np.errstate(all="ignore"):
+            if status is Status.SUCCESS and not state._is_cut_short and self._passes(state):
+                return replace(state, _options=options)
+            if status in (*LIMITS, Status.CALLBACK, Status.SUCCESS):
+                answer = Answer(state._iterate.model.kkt)
+                state = replace(state, status=None, _answer=answer, _is_cut_short=False)
+            if state.status is not None:
+                return state
+            if state.nit >= options.max_iterations:
+                return self._at_limit(state, Status.ITERATION_LIMIT)
+            if state.record.seconds >= (options.max_seconds or math.inf):
+                return self._at_limit(state, Status.TIME_LIMIT)
+        return state
+
+    def _at_limit(self, state: State, limit: Status) -> State:
+        method = self._method(state)
+        try:
+            decision = controller.at_limit(method, state._iterate, limit)
+        except BudgetSpent:
+            decision = _out_of_budget(method, state._iterate)
+        ended = self._state(method, decision, None, state, time.perf_counter())
+        return replace(ended, _is_cut_short=True)
 
     def _passes(self, state: State) -> bool:
-        model = state._iterate.model
-        verdict = state._iterate.verdict(Tolerances.of(self._options, model.weights))
-        with np.errstate(all="ignore"):
-            return verdict.passes and not model.point.is_rough
+        method, kkt = self._method(state), state._answer.kkt
+        method.evaluator.budget = math.inf
+        is_ok = method.checker(state._iterate, is_thorough=True)(kkt.point, kkt.multipliers).ok
+        method.evaluator.finish_at(kkt.point)
+        return is_ok
+
+
+def _out_of_budget(method: Method, iterate: Iterate) -> Decision:
+    kkt = iterate.model.kkt
+    best = controller.best_point(method, iterate) if iterate.model.is_defined else kkt
+    return Decision(iterate, Status.EVALUATION_LIMIT, Answer(best))
 
 
 def _warmth(warm_start: Any) -> Experience | Guess | None:
     if warm_start is None:
         return None
-    if isinstance(warm_start, Result):
+    if getattr(warm_start, "_experience", None) is not None:
         return warm_start._experience
     if all(hasattr(warm_start, name) for name in Guess._fields):
         return Guess(warm_start.multipliers, warm_start.bound_multipliers)
@@ -252,31 +277,16 @@ def _attach(interrupt: KeyboardInterrupt, state: State, result: Result) -> None:
     )
 
 
-def _error(kkt: Residuals) -> float:
-    """Unlike `optimality`, it has no floor at the error of finite differences."""
-    with np.errstate(all="ignore"):
-        return max(kkt.error, kkt.violation)
-
-
-def _figures(answer: Residuals) -> dict[str, Any]:
-    return {
-        "fun": answer.point.f,
-        "optimality": answer.optimality,
-        "constr_violation": answer.violation,
-    }
-
-
-def _answer(method: Method, iterate: Iterate, status: Status | None) -> Residuals:
-    return landed(method, iterate) if status is Status.SUCCESS else iterate.model.kkt
-
-
 def _record(
-    iterate: Iterate, answer: Residuals, outcome: Outcome | None, nit: int, seconds: float
+    iterate: Iterate, shown: Answer, outcome: Outcome | None, nit: int, seconds: float
 ) -> Iteration:
-    model, length = iterate.model, answer.point.units.length
+    model, kkt = iterate.model, shown.kkt
+    length = kkt.point.units.length
     return Iteration(
         nit=nit,
-        **_figures(answer),
+        fun=kkt.point.f,
+        optimality=kkt.optimality,
+        constr_violation=kkt.violation,
         radius=length * iterate.region.radius,
         step_length=length * outcome.attempt.step.length if outcome else 0.0,
         ratio=outcome.attempt.ratio if outcome else 1.0,

@@ -73,3 +73,8 @@ def alone(fw, p, i):
     """By the main solver."""
     p = on(fw, {name: values[i] for name, values in p.items()})
     return fw.minimize(fun, p["x0"], (p,), **stated(p))
+
+
+def problem(fw, p, i):
+    p = on(fw, {name: values[i] for name, values in p.items()})
+    return fw.adapter.Problem(fun, p["x0"], (p,), **stated(p))

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from adapters.frameworks import Framework, adapters, distance, host, over, sphere
-from adapters.generated import alone, draw, together
-from trsqp import Options, Status
-from trsqp_torch import minimize_batch
+from adapters.generated import alone, draw, problem, together
+from trsqp import Options, Status, verify
+from trsqp_torch import Problem, minimize_batch
 
 SIZE = 40  # more than JAX has lanes
 MAIN = Framework("jax")
@@ -42,9 +42,9 @@ def test_the_main_solver_cannot_improve_on_a_success(fw, seed):
     p = draw(seed, SIZE, is_convex=False, spread=10)
     result = together(fw, p)
     assert host(result.success).mean() >= 0.85
-    x, reach = host(result.x), 1e-2 * p["units"]
-    box = {"lower": np.maximum(p["lower"], x - reach), "upper": np.minimum(p["upper"], x + reach)}
-    near = p | box | {"x0": x + reach / 2}
+    x, width = host(result.x), 1e-2 * p["units"]
+    box = {"lower": np.maximum(p["lower"], x - width), "upper": np.minimum(p["upper"], x + width)}
+    near = p | box | {"x0": x + width / 2}
     for i in np.flatnonzero(host(result.success))[::4]:
         main = alone(MAIN, near, i)
         assert main.success
@@ -52,9 +52,20 @@ def test_the_main_solver_cannot_improve_on_a_success(fw, seed):
 
 
 @adapters
+@pytest.mark.parametrize(("is_convex", "spread"), [(True, 0), (False, 25)])
+def test_every_success_passes_verify(fw, is_convex, spread):
+    p = draw(2, SIZE, is_convex=is_convex, spread=spread)
+    result = together(fw, p)
+    assert host(result.success).mean() >= 0.85
+    for i in np.flatnonzero(host(result.success)):
+        check = verify(problem(MAIN, p, i), host(result.x[i]), start=p["x0"][i])
+        assert check.ok, (i, check)
+
+
+@adapters
 @few
 @given(seed=seeds)
-def test_units_change_neither_the_answer_nor_the_verdict(fw, seed):
+def test_units_change_neither_the_answer_nor_the_status(fw, seed):
     plain, p = together(fw, draw(seed, SIZE)), draw(seed, SIZE, spread=25)
     result = together(fw, p)
     assert result.success.all()
@@ -144,6 +155,22 @@ def test_problems_as_people_write_them(fun, x0, settings, x):
     result = solve(fun, x0, **settings)
     assert result.success
     assert_allclose(result.x[0], x, rtol=1e-4)
+    x0 = torch.tensor(x0, dtype=torch.float64)
+    assert verify(Problem(fun, x0, **settings), result.x[0], start=x0).ok
+
+
+def test_a_start_inside_the_bounds_stays_where_it_is():
+    result = solve(torch.sum, [1e-4, 0.9999], bounds=(0, 1), options=Options(max_iterations=0))
+    assert result.x[0].tolist() == [1e-4, 0.9999]
+
+
+def test_a_variable_far_below_the_scaled_errors_is_solved_in_later_rounds():
+    def fun(x):
+        return (x[0] - 1) ** 2 + 1e-14 * (x[1] - 3) ** 2
+
+    result = solve(fun, [0.0, 1.0], bounds=(-5, 5), options=Options(x_scale=1.0))
+    assert result.success
+    assert_allclose(result.x[0], [1, 3], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -173,5 +200,9 @@ def test_the_limit_on_iterations_and_given_tolerances():
 
     limited = solve(valley, [1.0], options=Options(max_iterations=2))
     assert (limited.status, limited.nit) == (Status.ITERATION_LIMIT, 2)
-    loose, tight = (solve(valley, [1.0], options=Options(optimality_tol=t)) for t in (1e-2, 1e-12))
-    assert tight.optimality <= 1e-12 < 1e-4 < loose.optimality <= 1e-2
+    loose, tight = (
+        solve(lambda x: valley(x - 3) + 1, [1.0], options=Options(optimality_tol=t))
+        for t in (1e-2, 1e-12)
+    )
+    assert (loose.success & tight.success).all()
+    assert tight.optimality <= 1e-12 < 1e-9 < loose.optimality <= 1e-2

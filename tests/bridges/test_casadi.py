@@ -77,6 +77,15 @@ def test_a_model_may_be_a_function_or_hold_structures():
     agrees({"x": w, "f": ca.sumsqr(w.cat - 1)}, x0=w(3), lbx=lower)
 
 
+@SYMBOLS
+def test_with_no_variable_the_rows_decide(symbol):
+    p = symbol.sym("p")
+    solver = nlpsol("s", {"x": symbol.sym("x", 0), "p": p, "f": p**2, "g": p})
+    assert float(solver(p=2, ubg=3)["f"]) == 4 and solver.stats()["success"]
+    solver(p=4, ubg=3)
+    assert solver.stats()["return_status"] == "Infeasible_Problem_Detected"
+
+
 def test_a_model_may_be_a_builder(tmp_path):
     blend().write(path := str(tmp_path / "blend.nl"))
     nlp = ca.NlpBuilder()

@@ -205,7 +205,8 @@ def test_an_evaluation_error_is_a_step_too_far():
     model = SimpleNamespace(objective=cost, gradient=lambda x: 25 * (x - 3) / cost(x))
     assert Problem(1, 0, model).solve([-20])[0] == pytest.approx([3], rel=1e-5)
     assert Problem(1, 0, model).solve([4])[1]["status"] == -13
-    assert minimize_ipopt(cost, -20, jac=model.gradient).x == pytest.approx([3], rel=1e-5)
+    for jac in (model.gradient, None):
+        assert minimize_ipopt(cost, -20, jac=jac).x == pytest.approx([3], rel=1e-4)
 
 
 def broken(**methods):

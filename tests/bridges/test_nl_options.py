@@ -64,3 +64,10 @@ def test_scaling_factors_are_read_when_the_option_asks(solve, monkeypatch):
     for options in ({}, {"nlp_scaling_method": "user-scaling"}):
         assert solve(m, **options).objective == pytest.approx(62)
     assert scales[0] is None and list(scales[-1]) == [4, 1, 1, 1, 1]
+
+
+def test_a_stall_does_not_blame_the_derivatives_that_we_made(solve):
+    m = interval()
+    m.cost.expr = pe.Expr_if(m.x >= 1.5, m.x, 9 - m.x)  # the minimum is at a jump
+    found = solve(m)
+    assert found.status is trsqp.Status.STALLED and "check_derivatives" not in found.message

@@ -79,6 +79,15 @@ def test_integers_and_unset_parameters_are_refused():
         trsqp_casadi.solve(opti)
 
 
+@pytest.mark.parametrize("options", [{}, {"detect_simple_bounds": True, "expand": True}])
+def test_a_model_may_have_no_variable(options):
+    opti = ca.Opti()
+    side = opti.parameter()
+    opti.set_value(side, 3)
+    opti.minimize(side**2)
+    assert trsqp_casadi.solve(opti, options).value(opti.f) == 9
+
+
 def test_ctrl_c_leaves_the_point_in_the_model(ctrl_c):
     opti = ca.Opti()
     x = opti.variable()

@@ -139,3 +139,24 @@ solver = pyo.SolverFactory("ipopt").solve(m).solver
 assert "trsqp" in f"{{solver.name}} {{solver.message}}" and abs(m.x.value - 2) < 1e-6
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@both
+def test_a_model_with_no_variable_left(factory):
+    m = pe.ConcreteModel()
+    m.x = pe.Var(initialize=1)
+    m.cost, m.level = pe.Objective(expr=m.x**2), pe.Constraint(expr=m.x == 3)
+    pe.assert_optimal_termination(
+        factory("trsqp").solve(m, writer_config={"linear_presolve": True})
+    )
+    assert m.x.value == 3
+    m.x.fix()
+    pe.assert_optimal_termination(factory("trsqp").solve(m))
+
+
+def test_a_false_row_with_no_variable_is_named():
+    m = pe.ConcreteModel()
+    m.x = pe.Var(initialize=1)
+    m.x.fix()
+    m.level = pe.Constraint(expr=m.x == 3)
+    assert "level (off by 2)" in solve(m, **LENIENT).extra_info.solver_message

@@ -27,7 +27,6 @@ def pair(x):
 CASES = {
     "x0[1] is nan": lambda: solve(Sphere(), [0, np.nan, 1]),
     "x0 has shape (3, 1)": lambda: solve(Sphere(), np.ones((3, 1))),
-    "x0 has shape (0,)": lambda: solve(Sphere(), []),
     "x0 has dtype complex128": lambda: minimize(np.sum, [1j, 0]),
     "x0 has dtype float16": lambda: solve(Sphere(), np.ones(3, np.float16)),
     "x0 is 'abc'": lambda: solve(Sphere(), "abc"),

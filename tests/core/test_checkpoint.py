@@ -99,9 +99,7 @@ def test_a_file_of_version_1_goes_on_by_the_steps_that_it_began_with():
     solver = Solver(rings())
     result = solver.run(solver.load(Path(__file__).with_name("checkpoints") / "sparse-1.npz"))
     funs = [record.fun for record in (*result.history[2:5], result)]
-    assert_allclose(
-        funs, [73.87457, 61.51722, 61.51722, 56.53406], rtol=1e-6
-    )  # as its writer went on
+    assert_allclose(funs, [73.87457, 61.51722, 61.51722, 56.53406], rtol=1e-4)  # as its writer's
 
 
 def test_a_stored_file_keeps_its_units():

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from core.problems import generators
 from trsqp import minimize
+from trsqp._differences.jacobian import Differences, Request
 from trsqp._linalg.colouring import greedy_colours
-from trsqp._scipy.differences import Differences, Request
 
 EPS = np.finfo(float).eps
 
@@ -33,7 +33,7 @@ def test_accuracy_on_and_off_the_bounds(scheme, tolerance, patterned, rng):
     differences = Differences(scheme, lower, upper, pattern=pattern)
     with np.errstate(all="ignore"):
         request = Request(False, np.maximum(abs(x), 1), np.zeros(5), np.zeros(5))
-        found, _ = differences.jacobian(function, x, function(x), request, EPS)
+        found = differences.jacobian(function, x, function(x), request, EPS).jacobian
     assert sparse.issparse(found) == patterned
     assert abs(found - a * np.cos(x)).max() <= tolerance
 

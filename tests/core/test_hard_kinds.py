@@ -118,9 +118,9 @@ def test_a_cusp_ends_soon_and_a_bought_objective_is_no_success():
         ),
     )
     result = solve(p, np.ones(4))
-    assert result.nit <= 200
-    assert result.fun > -1e-3 if result.success else "degenerate" in result.message
-    assert solve(p, np.ones(4), options=Options(feasibility_tol=1e-6)).success
+    assert result.status is Status.STALLED
+    assert "degenerate" in result.message
+    assert result.nit <= 500
 
 
 @given(generators)

@@ -1,6 +1,7 @@
 """Scripts written for trust-constr."""
 
 import warnings
+from itertools import pairwise
 
 import jax.numpy as jnp
 import numpy as np
@@ -183,15 +184,16 @@ def test_a_scalar_start_and_real_call_counts(minimize):
     assert result.nfev == len(calls)
 
 
-def test_jac_true_evaluates_each_point_once():
+def test_jac_true_gets_the_gradient_from_the_same_call():
     points = []
-    trsqp.minimize(
+    result = trsqp.minimize(
         lambda x: points.append(tuple(x)) or (f(x), gradient(x)),
         [1, 0, 0],
         jac=True,
         constraints=sphere(),
     )
-    assert len(set(points)) == len(points)
+    assert len(points) == result.nfev
+    assert all(a != b for a, b in pairwise(points))
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_naming_trust_constr_asks_for_its_default_gtol():
 
     exact = {"jac": lambda x: 1e3 * optimize.rosen_der(x), "constraints": DISC}
     plain, named = (trsqp.minimize(f, [0, 0], (), m, **exact) for m in (None, "trust-constr"))
-    assert named.success and named.optimality < 1e-8 < plain.optimality
+    assert named.success and named.optimality < 1e-8 and named.nit >= plain.nit
     assert [record.nit for record in named.history] == list(range(named.nit + 1))
 
 

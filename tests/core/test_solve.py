@@ -90,7 +90,8 @@ def test_a_rejected_step_costs_no_derivatives():
     result = solve(p, p.x0)
     accepted = sum(record.accepted for record in result.history)
     assert accepted <= result.nit
-    assert result.njev == result.nhev == accepted  # the last Hessian rules out a saddle
+    assert result.njev == accepted
+    assert result.nhev <= accepted + 3  # for the scales, the termination test and a saddle
 
 
 def test_counts_are_the_real_numbers_of_calls():

@@ -9,7 +9,10 @@ from trsqp import Options, Solver, Status, minimize, solve
 def test_success_gives_its_figures():
     result = solve(Sphere(), np.ones(3))
     assert result.status is Status.SUCCESS
-    assert f"optimality {result.optimality:.2g} (tolerance" in result.message
+    assert (
+        f"optimality {result.optimality:.2g}, violation {result.constr_violation:.2g}"
+        in result.message
+    )
 
 
 @pytest.mark.parametrize("limit", [0, 3])

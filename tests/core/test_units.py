@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, NonlinearConstraint
 
 from core.problems import Valley, generators, in_units, problem, random_problem
-from trsqp import Options, Solver, Status, minimize, solve
+from trsqp import Options, Solver, Status, minimize, solve, verify
+from trsqp._differences.noise import has_kink
 from trsqp._driver import escape
-from trsqp._driver.roughness import has_kink
 from trsqp._problem.evaluator import Evaluator
 
 
@@ -87,18 +87,16 @@ def test_a_wrong_x_scale(x_scale):
         minimize(np.sum, [1, 2], options={"x_scale": x_scale})
 
 
-def test_a_given_feasibility_tolerance_is_absolute():
+def test_a_given_feasibility_tolerance_does_not_excuse_a_row_in_small_units():
     p = problem(lambda x: x @ x, lambda x: 2 * x, lambda x: 1e-10 * (x - 1), lambda x: [1e-10])
     assert solve(p, [0.0]).x == pytest.approx(1)
-    given = solve(p, [0.0], options=Options(feasibility_tol=1e-6))
-    assert (given.success, given.nit) == (True, 0)
+    assert solve(p, [0.0], options=Options(feasibility_tol=1e-6)).x == pytest.approx(1)
 
 
-def test_a_given_optimality_tolerance_is_absolute_below_a_slope_of_one():
+def test_a_given_optimality_tolerance_does_not_excuse_an_objective_in_small_units():
     p = problem(lambda x: 1e-10 * (x - 3) ** 2, lambda x: 2e-10 * (x - 3))
     assert solve(p, [1.0]).x == pytest.approx(3)
-    given = solve(p, [1.0], options=Options(optimality_tol=1e-6))
-    assert (given.success, given.nit) == (True, 0)
+    assert solve(p, [1.0], options=Options(optimality_tol=1e-6)).x == pytest.approx(3)
 
 
 @pytest.mark.parametrize("size", [5e-9, 1.0, 7e11])
@@ -119,7 +117,7 @@ def test_a_variable_that_ends_at_a_bound_is_exactly_on_it(size):
 
 
 @pytest.mark.parametrize("slope", [np.inf, np.nan])
-def test_a_variable_lands_where_the_slope_is_infinite_but_not_where_there_is_none(slope):
+def test_a_variable_reaches_a_bound_where_its_derivative_is_not_finite(slope):
     p = problem(
         lambda x: x[0] + (x[1] - 1) ** 2,
         lambda x: np.array([1.0 if x[0] else slope, 2 * (x[1] - 1)]),
@@ -127,8 +125,8 @@ def test_a_variable_lands_where_the_slope_is_infinite_but_not_where_there_is_non
     )
     result = solve(p, [2.0, 2.0])
     assert result.success
-    assert result.x[0] < 1e-8
-    assert (result.x[0] == 0) == (slope == np.inf)
+    assert result.x[0] == 0
+    assert verify(p, result.x, start=[2.0, 2.0]).ok
 
 
 def test_a_large_problem_recovers_from_a_tiny_scale_for_entries_that_are_round_off():
@@ -165,7 +163,7 @@ def test_entries_near_zero_whose_signs_are_rows_get_no_tiny_scales():
         lambda x: np.eye(4),
         constraint_bounds=(0, np.inf),
     )
-    assert Solver(p).init([1, 1e-9, 1e-9, 1e-9])._iterate.model.point.units.scale.min() > 1e-2
+    assert solve(p, [1, 1e-9, 1e-9, 1e-9], options=Options(max_iterations=0)).x_scale.min() > 1e-2
 
 
 def test_a_circle_in_its_own_box_from_any_start_in_any_direction():
@@ -200,7 +198,7 @@ def test_round_off_in_thousands_of_rows_is_no_kink():
     )
     evaluator = Evaluator.of(p, x)
     with np.errstate(all="ignore"):  # as in a solve
-        assert not has_kink(evaluator, evaluator.finite_point(x, precise=True))
+        assert not has_kink(evaluator, evaluator.linearise(evaluator.values(x)))
 
 
 def test_rows_that_contradict_each_other_are_not_lost_far_away():
@@ -220,9 +218,11 @@ def test_the_radius_never_reaches_zero():
 
 
 def test_an_escape_that_leads_back_to_the_same_point_is_not_repeated(monkeypatch):
-    def lure(method, iterate):
-        point = method.evaluator.finite_point(1.001 * iterate.model.point.x, True, None)
+    def lure(method, iterate, check):
+        point = method.evaluator.finite_point(
+            1.001 * iterate.model.point.x, check.kkt.point.accuracy
+        )
         return replace(point, f=min(point.f, iterate.model.point.f - 1e-3))
 
-    monkeypatch.setattr(escape, "off_a_saddle", lure)
+    monkeypatch.setattr(escape, "from_saddle", lure)
     assert solve(Valley(), Valley().x0).success

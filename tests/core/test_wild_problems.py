@@ -45,6 +45,10 @@ def wild_problem(rng):
     )
 
 
+def dense(matrix, x):
+    return np.array([matrix @ e for e in np.eye(x.size)]).T
+
+
 def check(rng):
     p = wild_problem(rng)
     options = Options(
@@ -57,15 +61,16 @@ def check(rng):
     if result.success and result.x.dtype == float:
         with np.errstate(all="ignore"):
             c, g, jacobian = p.constraints(result.x), p.gradient(result.x), p.jacobian(result.x)
-        is_rounded = "(as low as the arithmetic allows)" in result.message.split("violation")[-1]
-        round_off = 1e-14 * abs(c) * is_rounded  # of a huge row
-        assert np.all(abs(c - np.clip(c, *p.constraint_bounds)) <= np.maximum(1e-6, round_off))
-        assert np.all((p.bounds[0] <= result.x) & (result.x <= p.bounds[1]))
+        # The statement of the test, with terms that this function works out for itself.
+        x, start = result.x, np.clip(p.x0, *p.bounds)
+        sizes = abs(x) + 1e-2 * abs(start) + 2e-4 * max(1, abs(x).max(), abs(start).max())
+        jacobian, hessian = (dense(a, x) for a in (jacobian, p.hessian(x, result.multipliers)))
+        violations = abs(c - np.clip(c, *p.constraint_bounds))
+        assert np.all(violations <= np.maximum(1e-6, 1e-14 * (abs(c) + abs(jacobian) @ abs(x))))
+        assert np.all((p.bounds[0] <= x) & (x <= p.bounds[1]))
         residual = g + jacobian.T @ result.multipliers + result.bound_multipliers
-        steepest = max(1, abs(g).max())
-        if "as low as the arithmetic allows" in result.message:  # a gradient that is all round-off
-            steepest = 1e-6 * max(record.optimality for record in result.history)
-        assert abs(residual).max() <= 1.01e-6 * steepest
+        terms = abs(g) + abs(jacobian.T) @ abs(result.multipliers) + abs(hessian) @ sizes
+        assert np.all(abs(residual) <= 1e-6 * max(1, terms.max()))
     return result
 
 

@@ -1,9 +1,14 @@
 """SR1 and damped BFGS on a full matrix."""
 
+import math
 from dataclasses import dataclass
 
-from trsqp._arrays import Array, dot, identity, norm
+from trsqp._arrays import Array, dot, identity, namespace, norm
 from trsqp._curvature.secant import damped, is_safe_divisor
+from trsqp._linalg.matrices import diagonal
+
+STALE = 4.0  # times the measured curvature
+FLAT = 1e-3  # of the mean curvature
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,22 @@ class DenseCurvature:
         if self.update == "identity":
             return self
         return DenseCurvature(self.update, ratio[:, None] * self.matrix * ratio, self.rescale)
+
+    def overstates(self, curvatures: Array) -> bool:
+        """Whether its diagonal is typically far above these, where they are not zero."""
+        xp, own = namespace(curvatures), abs(diagonal(self.matrix))
+        is_known = (curvatures > 0) & (own > 0)
+        logarithms = xp.log(xp.where(is_known, own / curvatures, 1.0))
+        count = int(xp.count_nonzero(is_known))
+        return self.update != "identity" and float(xp.sum(logarithms)) > count * math.log(STALE)
+
+    def with_diagonal(self, curvatures: Array) -> "DenseCurvature":
+        """A new matrix. Where the `curvatures` are zero, it has a small part of their mean."""
+        xp, n = namespace(curvatures), curvatures.shape[0]
+        if self.update == "identity" or not (mean := float(xp.mean(curvatures))) > 0:
+            return self
+        entries = xp.where(curvatures > FLAT**2 * mean, curvatures, FLAT * mean)
+        return DenseCurvature(self.update, identity(n, curvatures) * entries, rescale=False)
 
     def updated(self, s: Array, y: Array) -> "DenseCurvature":
         if self.update == "identity":

@@ -103,12 +103,12 @@ class _Feral:
     def factorise(self, upper: sparse.csc_array) -> int | None:
         rows = upper.tocsr()  # which are the columns of the lower triangle
         pattern = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
-        matrix = self._feral.CscMatrix(rows.shape[0], *pattern, rows.data)
         try:
+            matrix = self._feral.CscMatrix(rows.shape[0], *pattern, rows.data)
             inertia = self._solver.factor(matrix)[1]
         except self._feral.SqdContractViolated:  # a tiny pivot, and later matrices will have more
             self._start({"pivot_threshold": LAX})
             return self.factorise(upper)
-        except self._feral.FeralError:
+        except (self._feral.FeralError, ValueError):  # the latter for entries that are not finite
             return None
         return None if inertia is None or inertia.n_zero else inertia.n_neg

@@ -87,6 +87,11 @@ def row_norms(matrix: Matrix, like: Array) -> Array:
     return xp.sqrt(xp.sum(matrix * matrix, axis=1))
 
 
+def diagonal(matrix: Matrix) -> Array:
+    """Of an explicit matrix."""
+    return matrix.diagonal() if is_sparse(matrix) else namespace(matrix).linalg.diagonal(matrix)
+
+
 def column_norms(matrix: Matrix, like: Array) -> Array:
     return row_norms(matrix.T, like)
 

@@ -49,7 +49,7 @@ class SaddlePoint:
         tilted = np.append(TILT * scale[:n], scale[n:] / TILT) if pivots else scale
         lift = np.maximum((0.0 if pivots else LIFT) * self.curvature - diagonal, 1e-15 * columns)
         low = self._hessian if isinstance(self._hessian, LowRank) else None
-        rows[dual > 0] *= SOFT_ROWS
+        rows[dual > DROPS[-1] * rows] *= SOFT_ROWS
         for drop in (0.0,) if pivots else DROPS:
             d = np.concatenate([primal + lift + (low.scale if low else 0.0), -dual - drop * rows])
             solve, excess = self._eliminate(

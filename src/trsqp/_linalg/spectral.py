@@ -18,7 +18,9 @@ class Spectral:
         xp = namespace(matrix)
         m, n = matrix.shape
         self.matrix = matrix
-        if m == 0 or not is_finite(matrix):  # after an overflow, no step is better than an error
+        if m * n == 0 or not is_finite(
+            matrix
+        ):  # after an overflow, no step is better than an error
             self._left, self._values = full((m, 0), 0.0, matrix), full(0, 0.0, matrix)
             self._right = self._all_right = full((0, n), 0.0, matrix)
             return

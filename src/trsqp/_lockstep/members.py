@@ -1,4 +1,4 @@
-"""What a framework supplies: the members' derivatives, a factorisation and a loop."""
+"""What a framework supplies: the members' derivatives, a factorisation and loops."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -33,3 +33,6 @@ class Members(Protocol):
 
         `fixed` and `carried` are nested tuples of arrays. `step` may get any part of the batch.
         """
+
+    def until_done(self, step: Callable[[Carried], Carried], carried: Carried) -> Carried:
+        """`carried = step(carried)` for the whole batch, while any `carried.goes_on`."""

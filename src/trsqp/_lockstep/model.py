@@ -53,7 +53,7 @@ class Curvature(NamedTuple):
 
     block: Array  # the Lagrangian's, for the variables
     diagonal: Array  # the barrier's, for variables and slacks
-    size: Array  # the largest entry of the block, or the objective's unit
+    size: Array  # the largest entry of the block, or the objective's scale
 
     def times(self, p: Array) -> Array:
         n = self.block.shape[2]
@@ -67,4 +67,4 @@ class Model(NamedTuple):
     gradient: Array
     residual: Array
     multipliers: Array  # of the weighted rows
-    box: tuple[Array, Array]  # lower ≤ 0 ≤ upper, the limits on p
+    box: tuple[Array, Array]  # lower ≤ 0 ≤ upper, the bounds on p

@@ -66,23 +66,25 @@ def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> 
     gradient, jacobian, w = gradient * scale, jacobian * scale[:, None, :], w * scale
     hessian = scale[..., None] * members.hessian(inner, y) * scale[:, None, :]
 
-    curvatures, weights = norm(hessian), quotient(xp.ones_like(y), norm(jacobian))
-    stiffness = curvatures + max_norm(gradient)[:, None]
+    hessian_norms, weights = norm(hessian), quotient(xp.ones_like(y), norm(jacobian))
+    curvatures = hessian_norms + max_norm(gradient)[:, None]
     jacobian = weights[..., None] * jacobian
-    row_stiffness = norm(jacobian * stiffness[:, None, :]) * weights * weights
+    row_curvatures = norm(jacobian * curvatures[:, None, :]) * weights * weights
     c = members.values(inner)[1]
-    is_held = rules.is_active(lower[:, n:], upper[:, n:], c, y, row_stiffness)
-    is_pinned = rules.is_active(lower[:, :n] / scale, upper[:, :n] / scale, x / scale, w, stiffness)
+    is_held = rules.is_active(lower[:, n:], upper[:, n:], c, y, row_curvatures)
+    is_pinned = rules.is_active(
+        lower[:, :n] / scale, upper[:, :n] / scale, x / scale, w, curvatures
+    )
     free = xp.astype(~is_pinned, x.dtype)
     # Along a direction this flat, the gradient that the solve left does not pin down x at all.
     flat = 4 * max_norm(free * (gradient + transposed_times(jacobian, quotient(y, weights)) + w))
-    flat = flat + 10 * eps * max_norm(free * curvatures)
+    flat = flat + 10 * eps * max_norm(free * hessian_norms)
 
     weights, jacobian = xp.where(is_held, weights, 0.0), xp.where(is_held[..., None], jacobian, 0.0)
     force, pinned = scale * right[:, :n], (1 - free) * right[:, -n:] / scale
     offset = times(jacobian, pinned) - weights * right[:, n:-n]
     load = free * (times(hessian, pinned) - force)
-    size = max_norm(free * stiffness)
+    size = max_norm(free * curvatures)
     size = xp.where(size > 0, size, 1.0)
     block = free[..., None] * hessian * free[:, None, :]
     rows = Rows.of(members, jacobian * free[:, None, :], xp.zeros_like(y))
@@ -93,9 +95,9 @@ def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> 
     first = _Refinement(change.goes_on, count, xp.zeros_like(load), xp.zeros_like(y), count)
     found = members.repeat(_refine, (rows, curvature, newton, load, offset), first)
     dx = pinned + free * found.step[:, :n]
-    imbalance = times(hessian, dx) + transposed_times(jacobian, found.multipliers) - force
+    residual = times(hessian, dx) + transposed_times(jacobian, found.multipliers) - force
     vector = xp.concat(
-        [scale * dx, weights * found.multipliers, (free - 1) * imbalance / scale], axis=1
+        [scale * dx, weights * found.multipliers, (free - 1) * residual / scale], axis=1
     )
     vector = select(found.error <= eps ** (1 / 3), vector, change.vector)
     return _Change(xp.zeros_like(change.goes_on), vector)
@@ -107,15 +109,15 @@ def _refine(
     """Towards H p + Aᵀ y + load = 0 and A p + offset = 0, with the shifted factorisations."""
     (rows, curvature, newton, load, offset), y = fixed, last.multipliers
 
-    def imbalance(p: Array, y: Array) -> Array:
+    def residual(p: Array, y: Array) -> Array:
         return load + curvature.times(p) + rows.transposed_times(y)
 
     p = last.step + rows.least_squares(members, offset + rows.times(last.step))
     pull = norm(load) + curvature.size * norm(offset)
-    p = p - newton.solve(members, rows, rows.project(members, imbalance(p, y)))
-    y = y + rows.multipliers(members, imbalance(p, y))
+    p = p - newton.solve(members, rows, rows.project(members, residual(p, y)))
+    y = y + rows.multipliers(members, residual(p, y))
     xp, miss = namespace(p), norm(offset + rows.times(p))
-    reach = norm(offset) + norm(p) + pull / curvature.size
-    error = xp.maximum(quotient(norm(imbalance(p, y)), pull), quotient(miss, reach))
+    extent = norm(offset) + norm(p) + pull / curvature.size
+    error = xp.maximum(quotient(norm(residual(p, y)), pull), quotient(miss, extent))
     goes_on = (error > 100 * epsilon(p)) & (last.passes + 1 < REFINEMENTS)
     return _Refinement(goes_on, last.passes + 1, p, y, error)

@@ -5,20 +5,20 @@ from functools import partial
 from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, namespace
-from trsqp._lockstep.gauge import Units, objective_unit, row_weights
+from trsqp._driver.start import NEAR
 from trsqp._lockstep.interior import Interior
 from trsqp._lockstep.members import Members
-from trsqp._lockstep.scales import variable_scales
-from trsqp._lockstep.state import RUNNING, Answer, Controls, Counts, Gauge, Point, State
+from trsqp._lockstep.scaling import Scaling, estimated_scales, objective_scale, row_weights
+from trsqp._lockstep.state import RUNNING, Answer, Controls, Counts, Memory, Point, State
 from trsqp._lockstep.vectors import diagonal, is_finite, max_norm, norm, placement
 from trsqp._models.interior import MARGIN
 from trsqp._options import Options
 from trsqp._problem.units import OFFSET
-from trsqp._rules import NORMAL_SHARE, choose, larger
+from trsqp._rules import NORMAL_SHARE, choose
+from trsqp._scaling.estimate import Observations
 from trsqp._status import Status
 
 FIRST_BARRIER = 0.1
-NEAR = 1e-3  # of a scale: a start this near a bound counts as on it
 
 
 class _Look(NamedTuple):
@@ -33,34 +33,33 @@ class _Look(NamedTuple):
     scales: Array
 
 
-def start(members: Members, options: Options, interior: Interior, x0: Array) -> tuple[Units, State]:
+def start(
+    members: Members, options: Options, interior: Interior, x0: Array
+) -> tuple[Scaling, State]:
     xp, n = namespace(x0), x0.shape[1]
     bounds, rows = interior.split(n)
     given, zero, per_row = clip(x0, bounds.lower, bounds.upper), x0[:, 0] * 0, rows.lower
     lower, upper, none = interior.lower, interior.upper, xp.zeros_like(zero, dtype=xp.int32)
-    has_room = xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
+    is_consistent = xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
     is_stated = is_finite(x0) & ~xp.any(xp.isnan(lower) | xp.isnan(upper), axis=1)
     unknown = zero + math.nan, per_row * math.nan, x0 * math.nan
-    first = _Look(has_room & is_stated, none, given, *unknown, x0, per_row, xp.ones_like(x0))
+    first = _Look(is_consistent & is_stated, none, given, *unknown, x0, per_row, xp.ones_like(x0))
     look = members.repeat(partial(_look, options), (interior, given), first)
 
-    units = Units(look.scales, xp.where(abs(look.x) > OFFSET * look.scales, look.x, 0.0))
-    stiffness = max_norm(look.curvatures * look.scales * look.scales)
-    magnitudes, stiffness = units.magnitudes(look.x), choose(stiffness < math.inf, stiffness, 0.0)
-    extent = larger(max_norm(look.x / look.scales), 1.0)
-    terms = max_norm(abs(look.c) + look.row_lengths * extent[:, None])
-    local, least = xp.zeros_like(x0), xp.zeros_like(look.c)
-    gauge = Gauge(magnitudes, stiffness, local, least, look.f, look.f, zero, terms)
-    weights = row_weights(look.row_lengths, rows.excess(look.c), None)
+    scaling = Scaling(look.scales, xp.where(abs(look.x) > OFFSET * look.scales, look.x, 0.0))
+    curvature = max_norm(look.curvatures * look.scales * look.scales)
+    memory = Memory(scaling.magnitudes(look.x), choose(curvature < math.inf, curvature, 0.0), zero)
+    weights = row_weights(look.row_lengths, rows.violations(look.c), None)
     w = xp.concat([look.x, rows.inside(look.c, MARGIN / weights)], axis=1)
-    barrier = FIRST_BARRIER * objective_unit(look.gradient, gauge)
+    barrier = FIRST_BARRIER * objective_scale(look.gradient, memory)
     radius = zero + math.sqrt(n)
     if options.initial_radius is not None:
         radius = options.initial_radius / xp.exp(xp.mean(xp.log(look.scales), axis=1))
     is_defined = is_finite(look.gradient) & is_finite(look.row_lengths + look.c + look.f[:, None])
     status = xp.where(is_defined & xp.isfinite(look.f), none + RUNNING, int(Status.NON_FINITE))
-    return units, State(
-        xp.where(has_room | ~is_stated, status, int(Status.INFEASIBLE)),
+    return scaling, State(
+        xp.where(is_consistent | ~is_stated, status, int(Status.INFEASIBLE)),
+        none != 0,
         Point(w, look.f, look.c),
         barrier[:, None, None] / interior.gaps(w),
         weights,
@@ -73,9 +72,9 @@ def start(members: Members, options: Options, interior: Interior, x0: Array) -> 
             xp.zeros_like(x0),
             *2 * unknown[:1],
         ),
-        gauge,
-        Controls(radius, zero + NORMAL_SHARE, zero, barrier, zero),
-        Counts(none, look.passes, look.passes, none, none, none),
+        memory,
+        Controls(radius, zero + NORMAL_SHARE, zero, barrier, zero, zero + 1, zero, zero + math.inf),
+        Counts(none, look.passes, look.passes, none, none, none, none),
     )
 
 
@@ -87,11 +86,10 @@ def _look(options: Options, members: Members, fixed: tuple[Interior, Array], loo
     gradient, jacobian = members.derivatives(x)
     curvatures = diagonal(members.hessian(x, xp.zeros_like(c)))
     if options.x_scale is None:
-        slopes = xp.concat([gradient[:, None, :], jacobian], axis=1)
-        distances = xp.minimum(abs(c - rows.lower), abs(c - rows.upper))
-        heights = xp.concat([f[:, None], distances], axis=1)
-        widths = bounds.upper - bounds.lower
-        scales = variable_scales(members, given, widths, slopes, curvatures, heights)
+        heights = abs(c) + abs(rows.violations(c))
+        scales = estimated_scales(
+            Observations(given, f[:, None], gradient, abs(curvatures), heights, jacobian)
+        )
     else:
         scales = xp.zeros_like(x) + xp.asarray(options.x_scale, **placement(x))
     is_near = bounds.inside(x, NEAR * scales, NEAR) != x

@@ -24,7 +24,7 @@ class Point(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The point that was judged last, under the names of a result."""
+    """The point that was linearised last, or that has passed the test, under a result's names."""
 
     x: Array
     fun: Array
@@ -36,17 +36,12 @@ class Answer(NamedTuple):
     constr_violation: Array
 
 
-class Gauge(NamedTuple):
-    """The sizes that a solve has measured. They stand wherever a tolerance would need a unit."""
+class Memory(NamedTuple):
+    """The scale estimates that follow the path."""
 
     magnitudes: Array  # the change in each variable that counts as large
-    stiffness: Array  # the change, over one magnitude, in what a slope promises over another
-    local: Array  # the same for each variable, from the Hessian's diagonal
-    rows: Array  # the least size that each row is held to have
-    highest: Array  # of the objective's values
-    lowest: Array
+    objective_curvature: Array  # the change in the scaled gradient over one magnitude
     travelled: Array  # in magnitudes
-    terms: Array  # the largest in any row at the start
 
 
 class Controls(NamedTuple):
@@ -57,6 +52,9 @@ class Controls(NamedTuple):
     penalty: Array
     barrier: Array  # μ
     shift: Array  # the last that made the Hessian positive definite on the null space
+    tightening: Array  # of the aims and of the least μ, by the termination tests that failed
+    error: Array  # the latest, in units of the tolerances
+    best_error: Array
 
 
 class Counts(NamedTuple):
@@ -65,19 +63,21 @@ class Counts(NamedTuple):
     njev: Array  # and Hessians
     idle: Array  # iterations since the last measurable progress
     blocked: Array  # successive steps that hardly lowered the linearised violation
-    polished: Array  # iterations at which the success test passed
+    polished: Array  # successive iterations with an error within the tolerance; −1 after a test
+    tests: Array  # each evaluates one value, two derivatives and one Hessian more
 
 
 class State(NamedTuple):
     status: Array
+    is_due: Array  # it waits for the termination test
     point: Point
     duals: Array
     weights: Array  # of the rows
     answer: Answer
-    gauge: Gauge
+    memory: Memory
     controls: Controls
     counts: Counts
 
     @property
     def goes_on(self) -> Array:
-        return self.status == RUNNING
+        return (self.status == RUNNING) & ~self.is_due

@@ -11,7 +11,7 @@ from trsqp._lockstep.state import Controls
 from trsqp._lockstep.vectors import dot, max_norm, norm, placement, quotient, select
 from trsqp._rules import choose, larger, smaller
 
-NORMAL_BOX_SHARE = 0.9  # as with the radius, the normal step leaves room for the tangential one
+NORMAL_BOX_SHARE = 0.9  # as with the radius, the normal step leaves a part to the tangential one
 BACKTRACKS = (1.0, 0.5, 0.2)
 SHORT = 1e-3  # a shifted step of fewer radii has missed the negative curvature
 INVERSE_ITERATIONS = 8
@@ -35,9 +35,9 @@ def composite_step(
 
     # The best, by the model of the merit function, of a few ways to fit v + t in the box.
     xp, (lower, upper) = namespace(v), model.box
-    ends = [v + _reach(lower - v, upper - v, t)[:, None] * t]
+    ends = [v + _longest_step(lower - v, upper - v, t)[:, None] * t]
     ends += [clip(v + length * t, lower, upper) for length in BACKTRACKS]
-    ends += [_reach(lower, upper, free + t)[:, None] * (free + t)]
+    ends += [_longest_step(lower, upper, free + t)[:, None] * (free + t)]
     p = xp.stack(ends, axis=1)
     linearised = residual[:, None, :] + _images(rows, p)
     left, changes = norm(linearised), _changes(model, p)
@@ -51,14 +51,16 @@ def composite_step(
 def _normal(members: Members, model: Model, radius: Array) -> tuple[Array, Array]:
     """The step towards ‖r + A v‖ = 0, before and after it is fitted into the box."""
     rows, residual = model.rows, model.residual
-    xp, slope = namespace(residual), rows.transposed_times(residual)
-    image = rows.times(slope)
-    length = smaller(quotient(dot(slope, slope), dot(image, image)), quotient(radius, norm(slope)))
-    cauchy = -length[:, None] * slope
+    xp, gradient = namespace(residual), rows.transposed_times(residual)
+    image = rows.times(gradient)
+    length = smaller(
+        quotient(dot(gradient, gradient), dot(image, image)), quotient(radius, norm(gradient))
+    )
+    cauchy = -length[:, None] * gradient
     v = _dogleg(cauchy, rows.least_squares(members, residual), radius)
     lower, upper = (NORMAL_BOX_SHARE * side for side in model.box)
     ends = [clip(length * v, lower, upper) for length in BACKTRACKS]
-    ends += [_reach(lower, upper, v)[:, None] * v, clip(cauchy, lower, upper)]
+    ends += [_longest_step(lower, upper, v)[:, None] * v, clip(cauchy, lower, upper)]
     p = xp.stack(ends, axis=1)
     return v, _best(norm(residual[:, None, :] + _images(rows, p)), p)[0]
 
@@ -67,25 +69,25 @@ def _tangential(members: Members, model: Model, newton: Newton, v: Array, radius
     rows, curvature = model.rows, model.curvature
     # With the multipliers' part taken out first, the projection has less to cancel.
     gradient = model.gradient + rows.transposed_times(model.multipliers) + curvature.times(v)
-    slope = rows.project(members, gradient)
-    direction = newton.solve(members, rows, -slope)
+    reduced = rows.project(members, gradient)
+    direction = newton.solve(members, rows, -reduced)
     is_missed = ~newton.is_convex & (norm(direction) < SHORT * smaller(radius, 1.0))
     search = _Search(is_missed, _arbitrary(v), 0 * radius, 0 * radius)
     _, bent, bend, _ = members.repeat(_towards_least_curvature, (rows, curvature, newton), search)
     is_bent = bend < 0
-    direction = select(is_bent, select(dot(bent, slope) > 0, -bent, bent), direction)
+    direction = select(is_bent, select(dot(bent, reduced) > 0, -bent, bent), direction)
 
-    def line_minimum(direction: Array, reach: Array) -> Array:
-        bend, fall = dot(direction, curvature.times(direction)), -dot(slope, direction)
-        most = quotient(reach, norm(direction))
+    def line_minimum(direction: Array, longest: Array) -> Array:
+        bend, fall = dot(direction, curvature.times(direction)), -dot(reduced, direction)
+        most = quotient(longest, norm(direction))
         return choose(bend > 0, smaller(fall / bend, most), most)[:, None] * direction
 
-    cauchy = line_minimum(-slope, radius)
+    cauchy = line_minimum(-reduced, radius)
     far = line_minimum(direction, 1e3 * radius)
     ends = [_dogleg(cauchy, far, radius), cauchy]
     ends.append(smaller(quotient(radius, norm(far)), 1.0)[:, None] * far)
     t = namespace(v).stack(ends, axis=1)
-    return _best(_changes(model._replace(gradient=slope), t), t)[0]
+    return _best(_changes(model._replace(gradient=reduced), t), t)[0]
 
 
 class _Search(NamedTuple):
@@ -98,7 +100,7 @@ class _Search(NamedTuple):
 def _towards_least_curvature(
     members: Members, fixed: tuple[Rows, Curvature, Newton], search: _Search
 ) -> _Search:
-    """A step of inverse iteration. It leaves a saddle, at which the slope shows no way down."""
+    """A step of inverse iteration. It leaves a saddle, at which the gradient shows no way down."""
     rows, curvature, newton = fixed
     direction = newton.solve(members, rows, rows.project(members, search.direction))
     direction = direction / norm(direction)[:, None]
@@ -115,15 +117,15 @@ def _arbitrary(like: Array) -> Array:
 def _dogleg(corner: Array, end: Array, radius: Array) -> Array:
     """The last point within the radius on the way from the corner, which is within, to the end."""
     leg = end - corner
-    along, room = dot(corner, leg), larger(radius * radius - dot(corner, corner), 0.0)
-    part = quotient(room, along + (along * along + dot(leg, leg) * room) ** 0.5)
+    along, spare = dot(corner, leg), larger(radius * radius - dot(corner, corner), 0.0)
+    part = quotient(spare, along + (along * along + dot(leg, leg) * spare) ** 0.5)
     return select(norm(end) <= radius, end, corner + smaller(part, 1.0)[:, None] * leg)
 
 
-def _reach(lower: Array, upper: Array, direction: Array) -> Array:
+def _longest_step(lower: Array, upper: Array, direction: Array) -> Array:
     """The largest α ≤ 1 with lower ≤ α · direction ≤ upper."""
-    room = namespace(direction).where(direction > 0, upper, -lower)
-    return 1 / larger(max_norm(quotient(direction, room)), 1.0)
+    distances = namespace(direction).where(direction > 0, upper, -lower)
+    return 1 / larger(max_norm(quotient(direction, distances)), 1.0)
 
 
 def _images(rows: Rows, candidates: Array) -> Array:

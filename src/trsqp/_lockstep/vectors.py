@@ -21,15 +21,6 @@ def max_norm(v: Array) -> Array:
     return xp.max(abs(v), axis=-1) if v.shape[-1] else xp.sum(v, axis=-1)
 
 
-def least(v: Array) -> Array:
-    return namespace(v).min(v, axis=-1)
-
-
-def worst(errors: Array, tolerances: Array) -> Array:
-    """The largest ratio. An error of zero passes a tolerance of zero."""
-    return max_norm(namespace(errors).where(errors == 0, 0.0, errors / tolerances))
-
-
 def is_finite(v: Array) -> Array:
     return max_norm(v) < math.inf
 

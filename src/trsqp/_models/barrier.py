@@ -20,6 +20,8 @@ from trsqp._rules import is_centred, next_barrier
 BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
+DAMPING = 1e-3  # the reciprocal of the distance, in scales, at which a costless variable rests
+STIFF = 1e3  # times the gradient: the multiplier of a row that leaves a bound no room
 SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
 
@@ -30,10 +32,10 @@ class BarrierModel(Model):
     interior: Interior
     slacks: Array
     duals: Array
-    unit: float  # the size of the objective's gradient, to which μ is relative
+    gradient_scale: float  # the size of the objective's gradient, to which μ is relative
 
     @classmethod
-    def centred(cls, model: Model, barrier: float, unit: float, margin: float) -> Self:
+    def centred(cls, model: Model, barrier: float, gradient_scale: float, margin: float) -> Self:
         """With slacks near the constraints' values, and duals on the central path."""
         setting, point, weights, rows = (
             model.setting,
@@ -50,7 +52,14 @@ class BarrierModel(Model):
         w = interior.confine(namespace(slacks).concat([point.x, slacks]))
         duals = barrier / interior.gaps(w)
         return cls(
-            setting, point, weights, interior, w[point.x.shape[0] :], duals, unit, barrier=barrier
+            setting,
+            point,
+            weights,
+            interior,
+            w[point.x.shape[0] :],
+            duals,
+            gradient_scale,
+            barrier=barrier,
         )
 
     @cached_property
@@ -67,7 +76,7 @@ class BarrierModel(Model):
         return self.duals * namespace(self.duals).where(self.interior.is_limited, self.gaps, 0.0)
 
     @cached_property
-    def stiffness(self) -> Array:
+    def sigma(self) -> Array:
         """Σ, the primal-dual curvature of the barrier terms."""
         ratios = self.duals / self.gaps
         return ratios[0, :] + ratios[1, :]
@@ -78,8 +87,8 @@ class BarrierModel(Model):
         xp = namespace(self.slacks)
         slack_units = SLACK_UNIT / self.interior.of_slacks(self.weights)
         units = xp.concat([full(self.point.x.shape[0], 1.0, self.slacks), slack_units])
-        curvature = self.unit / self.point.size
-        scales = units / xp.sqrt(1 + units * (units * self.stiffness / curvature))
+        curvature = self.gradient_scale / self.point.size
+        scales = units / xp.sqrt(1 + units * (units * self.sigma / curvature))
         return xp.where(self.interior.is_movable, scales, 0.0)
 
     @cached_property
@@ -99,7 +108,22 @@ class BarrierModel(Model):
     def _gradient_with(self, forces: Array) -> Array:
         """The objective's gradient in (x, s), with the limits pushing back by these forces."""
         padded = namespace(forces).concat([self.point.gradient, 0 * self.slacks])
-        return padded - forces[0, :] + forces[1, :]
+        return padded - forces[0, :] + forces[1, :] + self.barrier * self.damping
+
+    @cached_property
+    def damping(self) -> Array:
+        """The slope, over μ, that keeps a lone bound from pushing a variable that costs nothing
+        away for ever (Wächter and Biegler 2006, §3.7)."""
+        units = [1 + 0 * self.point.x, self.interior.of_slacks(self.weights)]
+        return DAMPING * self.interior.open_side * namespace(self.slacks).concat(units)
+
+    @cached_property
+    def give(self) -> Array:
+        """In Newton steps each row gives way by μ · give · y, as under a quadratic penalty.
+
+        Degenerate constraints would otherwise drive the multipliers to infinity.
+        """
+        return (1 / (STIFF * self.gradient_scale * self.weights.astype(float))) ** 2
 
     @cached_property
     def residual(self) -> Array:
@@ -107,8 +131,8 @@ class BarrierModel(Model):
 
     @cached_property
     def box(self) -> Box:
-        room = BOUNDARY_FRACTION * self.gaps / self.scales
-        return Box(-room[0, :], room[1, :])
+        distance = BOUNDARY_FRACTION * self.gaps / self.scales
+        return Box(-distance[0, :], distance[1, :])
 
     def unfitted(self) -> Self:
         pushes = (self.duals[1, :] - self.duals[0, :])[self.point.x.shape[0] :]
@@ -128,12 +152,19 @@ class BarrierModel(Model):
         if barrier <= 1.5 * least:
             return self
         y = self.interior.of_slacks(self.weights * self.multipliers)
-        stationarity = namespace(y).concat([self.slope, -y]) - self.duals[0, :] + self.duals[1, :]
-        error = max(max_norm(self.scales * stationarity), self.unit * max_norm(self.residual))
+        stationarity = (
+            namespace(y).concat([self.lagrangian_gradient, -y])
+            - self.duals[0, :]
+            + self.duals[1, :]
+        )
+        residual = self.residual
+        if self.estimate is not None:
+            residual = residual - barrier * self.weights * self.give * self.estimate
+        error = max(max_norm(self.scales * stationarity), self.gradient_scale * max_norm(residual))
         complementarity = largest(self.products)
         entries = self.duals.shape[1]
         while barrier > least and (insist or is_centred(error, complementarity, barrier, entries)):
-            barrier, insist = next_barrier(barrier, self.unit, least), False
+            barrier, insist = next_barrier(barrier, self.gradient_scale, least), False
         return self.at(barrier)
 
     def at(self, barrier: float) -> Self:
@@ -146,7 +177,9 @@ class BarrierModel(Model):
         )
         return model
 
-    def rescaled(self, setting: Setting, point: Point, weights: Array, unit: float) -> Self:
+    def rescaled(
+        self, setting: Setting, point: Point, weights: Array, gradient_scale: float
+    ) -> Self:
         ratio = point.units.scale / self.point.units.scale
         duals = self.duals * namespace(ratio).concat([ratio, 1 + 0 * self.slacks])
         interior = Interior(setting.bounds, setting.rows)
@@ -157,15 +190,10 @@ class BarrierModel(Model):
             interior,
             self.slacks,
             duals,
-            unit,
+            gradient_scale,
             barrier=self.barrier,
             estimate=self.estimate,
         )
-
-    def correction_of(self, values: Values) -> Array:
-        step = self.scales * self.factor.least_squares(self.weights * (values.c - self.point.c))
-        bounds = self.setting.bounds
-        return clip(values.x + step[: values.x.shape[0]], bounds.lower, bounds.upper)
 
     def recentred(self) -> Self:
         return replace(self, duals=self.barrier / self.gaps)
@@ -179,7 +207,7 @@ class BarrierModel(Model):
         return replace(self, slacks=w[n:], duals=duals, barrier=barrier)
 
     def curvature(self, hessian: Matrix) -> Matrix:
-        return scaled(padded_plus_diagonal(hessian, self.stiffness), self.scales, self.scales)
+        return scaled(padded_plus_diagonal(hessian, self.sigma), self.scales, self.scales)
 
     def after(self, change: Array) -> Array:
         return self.interior.confine(self._w + convert(change, self.slacks))
@@ -204,19 +232,22 @@ class BarrierModel(Model):
                 lags = interior.of_slacks(kept) & ~snaps[values.x.shape[0] :]
                 f = math.nan if xp.any(lags) else f
         slacks = w[values.x.shape[0] :]
-        objective = f - self.barrier * float(xp.sum(logarithms - self._logarithms))
+        rise = self.damping * (w - self._w) - (logarithms - self._logarithms)
+        objective = f + self.barrier * float(xp.sum(rise))
         return Trial(
             values, objective, self.weights * (values.c - interior.targets(slacks)), slacks
         )
 
-    def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
+    def moved(
+        self, point: Point, weights: Array, trial: Trial, aim: Array, gradient_scale: float
+    ) -> Self:
         """The duals take a Newton step on dual · gap = μ. `aim` tells how hard limits must push."""
         xp, slacks = namespace(aim), cast(Array, trial.slacks)
         change = self.scales * aim
         newton = (self.barrier - self.duals * pair(change, -change)) / self.gaps
         central = self.barrier / self.interior.gaps(xp.concat([point.x, slacks]))
         duals = xp.where(newton > 0, newton, xp.minimum(self.duals, central))
-        return self.with_duals(point, weights, slacks, duals, unit, None)
+        return self.with_duals(point, weights, slacks, duals, gradient_scale, None)
 
     def with_duals(
         self,
@@ -224,7 +255,7 @@ class BarrierModel(Model):
         weights: Array,
         slacks: Array,
         duals: Array,
-        unit: float,
+        gradient_scale: float,
         y: Array | None,
     ) -> Self:
         w = namespace(duals).concat([point.x, slacks])
@@ -238,7 +269,7 @@ class BarrierModel(Model):
             self.interior,
             slacks,
             duals,
-            unit,
+            gradient_scale,
             barrier=self.barrier,
             estimate=y,
         )

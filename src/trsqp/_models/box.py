@@ -24,14 +24,14 @@ class Box(NamedTuple):
 
     def projections(self, step: Array) -> list[Array]:
         """Points on the projected ray, from its end back to just past the first side it meets."""
-        first = self.reach(0 * step, step)
+        first = self.longest_step(0 * step, step)
         lengths = [length for length in BACKTRACKS if length > first] + [
             min(1.0, first * (1 + 1e-6))
         ]
         return [self.clip(length * step) for length in lengths]
 
-    def reach(self, start: Array, direction: Array) -> float:
+    def longest_step(self, start: Array, direction: Array) -> float:
         """The largest α ≤ 1 that keeps start + α · direction inside, sides that it is on apart."""
         xp = namespace(start)
-        room = xp.where(direction > 0, self.upper - start, start - self.lower)
-        return 1 / max(1.0, largest(xp.where(room > 0, abs(direction) / room, 0.0)))
+        distance = xp.where(direction > 0, self.upper - start, start - self.lower)
+        return 1 / max(1.0, largest(xp.where(distance > 0, abs(direction) / distance, 0.0)))

@@ -9,20 +9,22 @@ import math
 import numpy as np
 
 from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, pair, placed
-from trsqp._problem.limits import Limits
+from trsqp._problem.intervals import Intervals
 from trsqp._problem.units import Units
 
 MARGIN = 0.1  # how far inside a limit a start on or beyond it is put
 
 
 class Interior:
-    def __init__(self, bounds: Limits, rows: Limits) -> None:
+    def __init__(self, bounds: Intervals, rows: Intervals) -> None:
         xp = self._xp = namespace(bounds.lower)
         self._rows, self._taken = rows, indices(rows.ranges, bounds.lower)
         self.lower = xp.concat([bounds.lower, self.of_slacks(rows.lower)])
         self.upper = xp.concat([bounds.upper, self.of_slacks(rows.upper)])
         self.is_movable = has_interior(self.lower, self.upper)
         self.is_limited = xp.isfinite(pair(self.lower, self.upper)) & self.is_movable
+        sides = xp.astype(self.is_limited, self.lower.dtype)
+        self.open_side = sides[0, :] - sides[1, :]  # ±1 for an entry with a lone bound
         self.count = int(xp.count_nonzero(self.is_limited))
         self._inner = inner_limits(self.lower, self.upper, 0.0)
 
@@ -51,7 +53,7 @@ class Interior:
         return clip(w, *self._inner)
 
 
-def inside(x: Array, bounds: Limits, units: Units, near: float, margin: float) -> Array:
+def inside(x: Array, bounds: Intervals, units: Units, near: float, margin: float) -> Array:
     """x, with the entries that are `near` a bound or beyond it put `margin` inside."""
     if bounds.is_free:
         return x

@@ -1,5 +1,6 @@
-"""The model of an equality-constrained problem, and the base of the other two."""
+"""The model of an equality-constrained problem, and the base of the others."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -9,9 +10,9 @@ from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.matrices import Matrix, scaled
 from trsqp._models.box import Box
 from trsqp._problem.evaluator import Evaluator
-from trsqp._problem.limits import Limits
-from trsqp._problem.optimality import Residuals
+from trsqp._problem.intervals import Intervals
 from trsqp._problem.point import Point, Values
+from trsqp._problem.residuals import Residuals
 from trsqp._problem.units import Units
 
 
@@ -29,20 +30,14 @@ class Setting:
     """What the models of one solve share."""
 
     units: Units
-    bounds: Limits
-    stated_rows: Limits
+    bounds: Intervals
+    rows: Intervals
     factorise: Factoriser
-    slack: Array | None = None  # by which each row is widened
-    relaxation: float = 0.0  # the same, as a part of its tolerance
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Setting":
         assert evaluator.rows is not None
         return cls(evaluator.units, evaluator.bounds, evaluator.rows, Factoriser())
-
-    @cached_property
-    def rows(self) -> Limits:
-        return self.stated_rows if self.slack is None else self.stated_rows.widened(self.slack)
 
     @property
     def has_inequalities(self) -> bool:
@@ -60,7 +55,10 @@ class Model:
     estimate: Array | None = field(default=None, kw_only=True)  # of y, where Newton steps carry one
 
     has_objective: ClassVar = True
-    is_defined: ClassVar = True
+
+    @property
+    def is_defined(self) -> bool:
+        return True
 
     @cached_property
     def factor(self) -> Factorisation:
@@ -76,13 +74,13 @@ class Model:
         return self.point.gradient
 
     @cached_property
-    def excess(self) -> Array:
+    def violations(self) -> Array:
         """Of each constraint over its limits, in the problem's own units."""
-        return self.setting.rows.excess(self.point.c)
+        return self.setting.rows.violations(self.point.c)
 
     @cached_property
     def residual(self) -> Array:
-        return self.weights * self.excess
+        return self.weights * self.violations
 
     @cached_property
     def violation(self) -> float:
@@ -110,14 +108,14 @@ class Model:
         return self.factor.multipliers(self.gradient)
 
     @cached_property
-    def slope(self) -> Array:
+    def lagrangian_gradient(self) -> Array:
         """Of the Lagrangian in x, with the multipliers as they are."""
         return self.point.lagrangian_gradient(self.weights * self.multipliers)
 
     @cached_property
     def kkt(self) -> Residuals:
         estimate = self.weights * self.multipliers
-        return Residuals.at(self.point, estimate, self.setting.bounds, self.setting.stated_rows)
+        return Residuals.at(self.point, estimate, self.setting.bounds, self.setting.rows)
 
     def curvature(self, hessian: Matrix) -> Matrix:
         """The Hessian of the Lagrangian in the coordinates p."""
@@ -125,7 +123,7 @@ class Model:
 
     def gradient_change(self, earlier: Point) -> Array:
         """The y of a quasi-Newton pair. Both of its gradients use the multipliers here."""
-        return self.kkt.slope - earlier.lagrangian_gradient(self.kkt.multipliers)
+        return self.kkt.lagrangian_gradient - earlier.lagrangian_gradient(self.kkt.multipliers)
 
     def after(self, change: Array) -> Array:
         """The variables, and any slacks after them."""
@@ -138,19 +136,19 @@ class Model:
         return self.trial(values, values.x)
 
     def trial(self, values: Values, w: Array) -> Trial:
-        return Trial(values, values.f, self.weights * self.setting.rows.excess(values.c))
+        return Trial(values, values.f, self.weights * self.setting.rows.violations(values.c))
 
-    def moved(self, point: Point, weights: Array, trial: Trial, aim: Array, unit: float) -> Self:
+    def moved(
+        self, point: Point, weights: Array, trial: Trial, aim: Array, gradient_scale: float
+    ) -> Self:
         """The model at the end of a step. `aim` is the step before the box cut it short."""
         return type(self)(self.setting, point, weights)
 
-    def rescaled(self, setting: Setting, point: Point, weights: Array, unit: float) -> Self:
+    def rescaled(
+        self, setting: Setting, point: Point, weights: Array, gradient_scale: float
+    ) -> Self:
         """The same, in other units."""
         return type(self)(setting, point, weights, estimate=self.estimate)
-
-    def correction_of(self, values: Values) -> Array:
-        """The x near `values` at which the constraints are back at their values here."""
-        return values.x + self.factor.least_squares(self.weights * (values.c - self.point.c))
 
     def lowered(self, least: float, insist: bool) -> Self:
         """With μ as low as this point allows, down to `least`."""
@@ -159,3 +157,28 @@ class Model:
     def recentred(self) -> Self:
         """With duals that follow μ, for when x has nowhere to go."""
         return self
+
+
+@dataclass(frozen=True)
+class StartModel(Model):
+    """The start as it was given, perhaps on a bound. The first step replaces it by a true model."""
+
+    bound_guess: Array | None = field(default=None, kw_only=True)  # of z, from a warm start
+    curvatures: Array | None = field(
+        default=None, kw_only=True
+    )  # of the objective, in each variable
+
+    @property
+    def is_defined(self) -> bool:
+        return self.point.is_finite and self.point.has_finite_derivatives
+
+    def _fitted(self) -> Array:
+        return 0 * self.weights
+
+    @cached_property
+    def kkt(self) -> Residuals:
+        if self.is_defined:
+            return super().kkt
+        point, violations = self.point, self.violations
+        y, gradient = math.nan * point.c, math.nan * point.x
+        return Residuals(point, y, violations, max_norm(violations), math.nan, gradient, None)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from trsqp._arrays import Array, clip, max_norm, namespace
+from trsqp._arrays import Array, clip, namespace
 from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
-from trsqp._linalg.matrices import Matrix, column_norms, only_columns, scaled
+from trsqp._linalg.matrices import Matrix, only_columns, scaled
 from trsqp._models.box import Box
 from trsqp._models.model import Model, Trial
 from trsqp._problem.point import Point, Values
@@ -35,7 +35,7 @@ class RestorationModel(Model):
     def is_unpinned(self) -> Array:
         """False for a variable that the violation presses against its bound."""
         descent = -(self._violated.T @ self.residual)
-        return self.setting.bounds.room(self.point.x, descent) > 0
+        return self.setting.bounds.distance(self.point.x, descent) > 0
 
     @cached_property
     def factor(self) -> Factorisation:
@@ -59,29 +59,6 @@ class RestorationModel(Model):
         """That of the constraints along the residual: the term that Gauss-Newton leaves out."""
         direction = self.weights * self.residual / (self.violation or 1.0)
         return (self.point.jacobian - earlier.jacobian).T @ direction
-
-    @cached_property
-    def _slope(self) -> Array:
-        """The gradient of ‖residual‖ in the variables that can move."""
-        return self.factor.matrix.T @ (self.residual / (self.violation or 1.0))
-
-    @cached_property
-    def cosine(self) -> float:
-        """The largest between the residual and a column. It is zero at a least violation."""
-        if not self.violation:
-            return 1.0
-        lengths = column_norms(self.factor.matrix, self.point.x)
-        return max_norm(self._slope / namespace(lengths).where(lengths > 0, lengths, 1.0))
-
-    @property
-    def sensitivity(self) -> float:
-        """The relative change in the violation for a relative change in x.
-
-        Where the Jacobian vanishes at the least violation, this does too and the cosine does not.
-        """
-        if not self.violation:
-            return 1.0
-        return max_norm(self._slope * self.point.magnitudes) / self.violation
 
     def position(self, step: Array) -> Array:
         x, bounds = self.point.x + step, self.setting.bounds

@@ -27,9 +27,9 @@ def as_start(x0: Any, name: str = "x0") -> Array:
         x0 = np.atleast_1d(_numeric(name, x0))
     xp = namespace(x0)
     _refuse_complex(name, x0)
-    if x0.ndim != 1 or x0.shape[0] == 0:
+    if x0.ndim != 1:
         raise ValueError(
-            f"{name} has shape {tuple(x0.shape)}; it must be a vector with at least one entry. "
+            f"{name} has shape {tuple(x0.shape)}; it must be a vector. "
             "Flatten it, and reshape inside your functions."
         )
     if not xp.isdtype(x0.dtype, "real floating"):

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trsqp._arrays import Array, Given, convert, epsilon, noise, to_host
+from trsqp._arrays import Array, Given, convert, epsilon, full, noise, to_host
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_start
 from trsqp._problem.evaluator import Evaluator, require_methods
-from trsqp._problem.point import Point
+from trsqp._problem.point import Accuracy, Point
 from trsqp._problem.protocol import Problem
 
 REPORTED = 10  # entries of each derivative
@@ -75,6 +75,8 @@ def check_derivatives(problem: Problem, x: Given) -> DerivativeCheck:
         ]
     if evaluator.has_hessian and not found:  # its check relies on the first derivatives
         hessian = evaluator.hessian(probe.x, y)
+        if hessian is None:
+            hessian = full((probe.x.shape[0],) * 2, np.nan, probe.x)
         found += probe.compare(
             "hessian", hessian, lambda z: probe.linearise(z).lagrangian_gradient(y)
         )
@@ -96,7 +98,7 @@ class _Probe:
         self._steps = self._steps * np.random.default_rng(0).uniform(0.5, 1, centre.size)
 
     def linearise(self, x: Array) -> Point:
-        return self.evaluator.linearise(self.evaluator.values(x), precise=True)
+        return self.evaluator.linearise(self.evaluator.values(x), Accuracy(is_central=True))
 
     def compare(
         self, name: str, matrix: Matrix, function: Callable[[Array], Array]

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from trsqp._arrays import Array, at_least, largest, max_norm, norm
 from trsqp._cached import cached_property
 from trsqp._linalg.matrices import Matrix, absolute_product, row_norms, scaled
@@ -22,19 +24,49 @@ class Values:
 
 
 class Noise(NamedTuple):
-    """In the values, where it has been measured."""
+    """The noise in the values of f and c, where it has been measured."""
 
     f: float = 0.0
     c: Array | None = None
-    fun: float = math.nan  # the objective at that time
 
 
-class Errors(NamedTuple):
-    """Of finite differences, in the change that they predict over one magnitude of a variable."""
+class Accuracy(NamedTuple):
+    """What one point hands to the next about how well the functions can be evaluated."""
 
-    gradient: float
-    rows: Array
-    is_rough: bool  # more precise ones can be had
+    is_central: bool = False  # forward differences no longer suffice
+    noise: Noise = Noise()
+    change: np.ndarray | None = None  # of (f, c), typical over one magnitude of a variable
+
+
+class Entries(NamedTuple):
+    """One number, not negative, for each entry of the gradient and of the Jacobian."""
+
+    gradient: Array
+    jacobian: Matrix
+
+    def combined(self, multipliers: Array) -> Array:
+        """The same for each entry of the Lagrangian's gradient."""
+        return self.gradient + self.jacobian.T @ abs(multipliers)
+
+    def times(self, factors: Array) -> "Entries":
+        return Entries(self.gradient * factors, scaled(self.jacobian, None, factors))
+
+
+class DifferenceErrors(NamedTuple):
+    """The errors of finite differences. Forward ones have only the first two."""
+
+    gradient: float  # in the change that it predicts over one magnitude of a variable
+    rows: Array  # the same for each row of the Jacobian
+    bounds: Entries | None = None  # on each entry's error, from two step lengths
+    curvatures: Entries | None = None  # the second derivative in each entry's own variable
+
+    def stretched(self, ratio: Array) -> "DifferenceErrors":
+        """For variables whose scales are `ratio` times as large."""
+        if self.bounds is None or self.curvatures is None:
+            return self
+        return self._replace(
+            bounds=self.bounds.times(ratio), curvatures=self.curvatures.times(ratio * ratio)
+        )
 
 
 @dataclass(frozen=True)
@@ -44,11 +76,12 @@ class Point(Values):
     gradient: Array
     jacobian: Matrix
     units: Units
-    errors: Errors | None = None
+    errors: DifferenceErrors | None = None
+    accuracy: Accuracy = Accuracy()
 
     @property
-    def is_rough(self) -> bool:
-        return self.errors is not None and self.errors.is_rough
+    def has_forward_differences(self) -> bool:
+        return self.errors is not None and self.errors.bounds is None
 
     @cached_property
     def jacobian_error(self) -> float:
@@ -67,8 +100,8 @@ class Point(Values):
 
     @cached_property
     def row_terms(self) -> Array:
-        """|J| |x|: the size of the terms that may cancel in each row."""
-        return absolute_product(self.jacobian, self.x)
+        """|c| + |J| |x|: the size of the terms that may cancel in each row."""
+        return abs(self.c) + absolute_product(self.jacobian, self.x)
 
     @cached_property
     def gradient_size(self) -> float:
@@ -85,7 +118,7 @@ class Point(Values):
 
     @cached_property
     def magnitude(self) -> float:
-        return largest(self.magnitudes)
+        return largest(self.magnitudes, 1.0)
 
     @cached_property
     def size(self) -> float:
@@ -96,9 +129,9 @@ class Point(Values):
     def has_finite_derivatives(self) -> bool:
         return math.isfinite(self.gradient_size + max_norm(self.row_norms))
 
-    def unit(self, least: float) -> float:
-        """The size of the objective's slope, kept from vanishing at a free minimum."""
-        return max(self.gradient_size, least) or 1.0
+    def gradient_scale(self, curvature: float) -> float:
+        """The size of the gradient, which the objective's `curvature` keeps from vanishing."""
+        return max(self.gradient_size, curvature / self.magnitude) or 1.0
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.gradient + self.transpose @ multipliers
@@ -107,6 +140,11 @@ class Point(Values):
         if units.is_trivial and self.units.is_trivial:
             return replace(self, units=units)
         ratio = units.scale / self.units.scale
-        jacobian = scaled(self.jacobian, None, ratio)
-        changed = {"gradient": self.gradient * ratio, "jacobian": jacobian}
-        return replace(self, x=self.x / ratio, units=units, **changed)
+        return replace(
+            self,
+            x=self.x / ratio,
+            gradient=self.gradient * ratio,
+            jacobian=scaled(self.jacobian, None, ratio),
+            units=units,
+            errors=self.errors and self.errors.stretched(ratio),
+        )

@@ -6,108 +6,98 @@ Derivatives and factors are not stored. They follow from x, so loading evaluates
 import json
 import os
 import uuid
-import zipfile
-from dataclasses import fields, replace
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, max_norm, to_host
 from trsqp._curvature import Curvature, DenseCurvature, LimitedCurvature
-from trsqp._driver.gauge import Gauge
-from trsqp._driver.iterate import Iterate
+from trsqp._driver.answer import Answer
+from trsqp._driver.iterate import Iterate, Memory, Restoration
 from trsqp._driver.method import Method
-from trsqp._driver.phases import Journal, Optimising, Progress, Restoring, SeekingLeastViolation
+from trsqp._driver.progress import Progress
 from trsqp._models.barrier import BarrierModel
 from trsqp._models.interior import Interior
-from trsqp._models.model import Model, Setting
-from trsqp._models.restoration import RestorationModel
-from trsqp._models.undefined import UndefinedModel
+from trsqp._models.model import Model, Setting, StartModel
 from trsqp._options import Options
 from trsqp._problem.checks import as_start
 from trsqp._problem.evaluator import Counts, Evaluator
-from trsqp._problem.point import Noise, Point, Values
+from trsqp._problem.point import Accuracy, Noise, Point, Values
 from trsqp._problem.protocol import Problem
+from trsqp._problem.residuals import Residuals
 from trsqp._problem.units import Units
-from trsqp._results.migration import from_version_1
+from trsqp._results.format import FORMAT, MODELS, RECORD, RECORDS, VERSION, Entries, upgraded
 from trsqp._results.record import History, Iteration
 from trsqp._status import Status
 from trsqp._step.subproblem import Region
 
-FORMAT = "trsqp checkpoint"
-VERSION = 2
-MODELS = {
-    "equality": Model,
-    "barrier": BarrierModel,
-    "restoration": RestorationModel,
-    "undefined": UndefinedModel,
-}
-PHASES = {
-    "optimising": Optimising,
-    "restoring": Restoring,
-    "least violation": SeekingLeastViolation,
-}
-PARTS = {"progress": Progress, "region": Region, "journal": Journal}
-GAUGE = ("stiffness", "is_probed", "highest", "lowest", "travelled", "terms")
-RECORD = np.dtype([(field.name, field.type) for field in fields(Iteration)])
-
 FilePath = str | os.PathLike[str]
-Entries = dict[str, Any]
 
 
-def save(
-    path: FilePath, status: Status | None, iterate: Iterate, history: History, counts: Counts
-) -> None:
-    model, point, gauge = iterate.model, iterate.model.point, iterate.gauge
-    row = attrgetter(*RECORD.names or ())
+class Saved(NamedTuple):
+    status: Status | None
+    iterate: Iterate
+    history: History
+    counts: Counts
+    answer: Any  # an `Answer`; for `save`, None will do while the solve is running
+    latest: Array | None
+
+
+def save(path: FilePath, saved: Saved) -> None:
+    status, iterate, history, counts, answer, latest = saved
+    model, point = iterate.model, iterate.model.point
+    records = {
+        "counts": counts,
+        "restoration": iterate.restoration,
+        "progress": iterate.progress,
+        "region": iterate.region,
+        "memory": iterate.memory,
+    }
     scalars: Entries = {
         "format": FORMAT,
         "version": VERSION,
         "status": None if status is None else status.name,
         "model": next(name for name, kind in MODELS.items() if type(model) is kind),
-        "phase": next(name for name, kind in PHASES.items() if type(iterate.phase) is kind),
-        "counters": iterate.phase._asdict(),
-        "counts": counts._asdict(),
-        "relaxation": model.setting.relaxation,
         "f": point.f,
+        "noise": point.accuracy.noise.f,
         "has_subproblem": iterate.subproblem is not None,
-        "gauge": {name: getattr(gauge, name) for name in GAUGE},
-        "noise": [gauge.noise.f, gauge.noise.fun],
+        "was_evaluated_last": latest is not None and max_norm(latest - point.x) == 0,
     }
-    scalars |= {name: getattr(iterate, name)._asdict() for name in PARTS}
+    for name, record in records.items():
+        keys = RECORDS[name].items()
+        scalars[name] = record and {key: getattr(record, field) for key, field in keys}
     arrays = {
         "x": point.x * point.units.scale,
         "c": point.c,
+        "start": iterate.memory.start,
         "weights": model.weights,
         "x_scale": point.units.scale,
         "origin": point.units.origin,
-        "local": gauge.local,
-        "rows": gauge.rows,
-    }
-    optional = {
-        "slack": model.setting.slack,
-        "row_noise": gauge.noise.c,
+        "row_noise": point.accuracy.noise.c,
         "estimate": model.estimate,
+        "bound_guess": getattr(model, "bound_guess", None),
+        "curvatures": getattr(model, "curvatures", None),
+        "history": np.array(list(map(attrgetter(*RECORD.names or ()), history.records())), RECORD),
     }
-    arrays |= {name: array for name, array in optional.items() if array is not None}
-    arrays["history"] = np.array([row(record) for record in history.records()], RECORD)
+    for name, kkt in {"best": iterate.best, "answer": answer.kkt if status else None}.items():
+        if kkt is not None and model.is_defined:
+            arrays[f"{name}_x"] = kkt.point.x * kkt.point.units.scale
+            arrays[f"{name}_multipliers"] = kkt.multipliers
     if isinstance(model, BarrierModel):
-        scalars |= {"barrier": model.barrier, "unit": model.unit}
+        scalars |= {"barrier": model.barrier, "gradient_scale": model.gradient_scale}
         arrays |= {"slacks": model.slacks, "duals": model.duals}
     if (curvature := iterate.curvature) is not None:
         scalars |= {"update": curvature.update, "rescale": curvature.rescale}
         if isinstance(curvature, LimitedCurvature):
-            scalars |= {"memory": curvature.memory, "scale": curvature.scale}
+            scalars |= {"most_pairs": curvature.memory, "scale": curvature.scale}
             arrays |= {"pairs": curvature.pairs, "products": curvature.products}
         else:
             arrays["matrix"] = curvature.matrix
-    _write(
-        Path(path),
-        {"header": json.dumps(scalars, default=np.generic.item)}
-        | {k: to_host(v) for k, v in arrays.items()},
-    )
+    header = {"header": json.dumps(scalars, default=np.generic.item)}
+    _write(Path(path), header | {k: to_host(v) for k, v in arrays.items() if v is not None})
 
 
 def _write(path: Path, entries: Entries) -> None:
@@ -122,9 +112,7 @@ def _write(path: Path, entries: Entries) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def load(
-    path: FilePath, problem: Problem, options: Options, like: Array
-) -> tuple[Status | None, Iterate, History, Counts]:
+def load(path: FilePath, problem: Problem, options: Options, like: Array) -> Saved:
     saved = _read(path)
     like = saved["x"] if like is None else as_start(like, "like")
     if like.shape != saved["x"].shape:
@@ -138,45 +126,75 @@ def load(
     _require_same(path, values, evaluator.values(x))
     scale, origin = convert(saved["x_scale"], x), convert(saved["origin"], x)
     evaluator.adopt(Units(scale, origin, bool((saved["x_scale"] == 1).all())))
-    slack, relaxation = _optional(saved, "slack", x), saved["relaxation"]
-    method = Method(
-        evaluator, options, replace(Setting.of(evaluator), slack=slack, relaxation=relaxation)
+    method = Method(evaluator, options, Setting.of(evaluator))
+    accuracy = Accuracy(True, Noise(saved["noise"], _optional(saved, "row_noise", x)))
+    best, answer = (_residuals(saved, name, method, accuracy) for name in ("best", "answer"))
+    values = replace(values, x=x / scale)
+    point = (
+        evaluator.linearise(values, accuracy) if values.is_finite else evaluator.underived(values)
     )
-    point = evaluator.linearise(replace(values, x=x / scale), precise=True)
+    restoration = saved["restoration"] and Restoration(**saved["restoration"])
     iterate = Iterate(
-        model=_model(saved, method, point),
-        curvature=_curvature(saved, x),
-        phase=PHASES[saved["phase"]](**saved["counters"]),
-        gauge=_gauge(saved, x),
-        **{name: kind(**saved[name]) for name, kind in PARTS.items()},
+        _model(saved, method, point),
+        _curvature(saved, x),
+        restoration,
+        Progress(**saved["progress"]),
+        Region(**saved["region"]),
+        Memory(convert(saved["start"], x), **saved["memory"]),
+        best,
     )
-    if iterate.model.has_objective and iterate.curvature is None and not evaluator.has_hessian:
+    has_begun = restoration is None and not isinstance(iterate.model, StartModel)
+    if has_begun and iterate.curvature is None and not evaluator.has_hessian:
         raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
     if saved["has_subproblem"]:
         iterate = iterate._replace(subproblem=method.subproblem(iterate))
-    history = History.of(*(Iteration(*row) for row in saved["history"].tolist()))
-    status = None if saved["status"] is None else Status[saved["status"]]
-    return status, iterate, history, Counts(**saved["counts"])
+    latest = point.x if saved["was_evaluated_last"] else None
+    kkt = answer or iterate.model.kkt
+    return Saved(saved["status"], iterate, saved["history"], saved["counts"], Answer(kkt), latest)
 
 
 def _read(path: FilePath) -> Entries:
     with open(path, "rb") as file:
+        # What a damaged archive raises depends on where it is damaged, and on NumPy's version.
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 entries = dict(archive)
             entries |= json.loads(str(entries["header"]))
             kind, version = entries["format"], entries["version"]
-        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, OSError) as error:
+            if kind == FORMAT and version in range(1, VERSION + 1):
+                return _parsed(upgraded(entries))
+        except Exception as error:
             raise ValueError(
                 f"{path} is not a trsqp checkpoint, or is cut short or damaged"
             ) from error
     if kind != FORMAT:
         raise ValueError(f"{path} is not a trsqp checkpoint: its format is {kind!r}")
-    if version == 1:
-        return from_version_1(entries)
-    if version != VERSION:
-        raise ValueError(f"{path} has format version {version}; upgrade trsqp to read it")
-    return entries
+    raise ValueError(f"{path} has format version {version}; upgrade trsqp to read it")
+
+
+def _parsed(entries: Entries) -> Entries:
+    """With the records under their fields' names. It raises if an entry is missing."""
+    required = ["x", "c", "f", "start", "weights", "x_scale", "origin", "noise"]
+    required += ["has_subproblem", "was_evaluated_last"]
+    required += ["barrier", "gradient_scale", "slacks", "duals"] * ("duals" in entries)
+    parsed = entries | {name: entries[name] for name in required}
+    for name, fields in RECORDS.items():
+        parsed[name] = entries[name] and {fields[key]: v for key, v in entries[name].items()}
+    return parsed | {
+        "model": MODELS[entries["model"]],
+        "status": entries["status"] and Status[entries["status"]],
+        "counts": Counts(**parsed["counts"]),
+        "history": History.of(*(Iteration(*row) for row in entries["history"].tolist())),
+    }
+
+
+def _residuals(saved: Entries, name: str, method: Method, accuracy: Accuracy) -> Residuals | None:
+    if f"{name}_x" not in saved:
+        return None
+    setting, scale = method.setting, method.setting.units.scale
+    point = method.evaluator.finite_point(convert(saved[f"{name}_x"], scale) / scale, accuracy)
+    y = convert(saved[f"{name}_multipliers"], scale)
+    return Residuals.at(point, y, setting.bounds, setting.rows) if point else None
 
 
 def _require_same(path: FilePath, saved: Values, found: Values) -> None:
@@ -194,20 +212,23 @@ def _require_same(path: FilePath, saved: Values, found: Values) -> None:
 
 
 def _model(saved: Entries, method: Method, point: Point) -> Model:
-    setting, kind, x = method.setting, MODELS[saved["model"]], point.x
+    setting, kind, x = method.setting, saved["model"], point.x
     weights, estimate = convert(saved["weights"], x), _optional(saved, "estimate", x)
-    if kind is not BarrierModel:
+    if kind is StartModel:
+        known: Entries = {name: _optional(saved, name, x) for name in ("bound_guess", "curvatures")}
+        return StartModel(setting, point, weights, estimate=estimate, **known)
+    if not issubclass(kind, BarrierModel):
         return kind(setting, point, weights, estimate=estimate)
     interior = Interior(setting.bounds, setting.rows)
     slacks, duals = convert(saved["slacks"], x), convert(saved["duals"], x)
-    return BarrierModel(
+    return kind(
         setting,
         point,
         weights,
         interior,
         slacks,
         duals,
-        saved["unit"],
+        saved["gradient_scale"],
         barrier=saved["barrier"],
         estimate=estimate,
     )
@@ -217,19 +238,13 @@ def _optional(saved: Entries, name: str, x: Array) -> Array | None:
     return convert(saved[name], x) if name in saved else None
 
 
-def _gauge(saved: Entries, x: Array) -> Gauge:
-    noise = Noise(saved["noise"][0], _optional(saved, "row_noise", x), saved["noise"][1])
-    local, rows = convert(saved["local"], x), convert(saved["rows"], x)
-    return Gauge(**saved["gauge"], local=local, rows=rows, noise=noise)
-
-
 def _curvature(saved: Entries, x: Array) -> Curvature | None:
     if "matrix" in saved:
         return DenseCurvature(saved["update"], convert(saved["matrix"], x), saved["rescale"])
     if "pairs" in saved:
         return LimitedCurvature(
             saved["update"],
-            saved["memory"],
+            saved["most_pairs"],
             convert(saved["pairs"], x),
             saved["products"],
             saved["scale"],

@@ -1,97 +1,113 @@
 """Why a solve ended, with its figures and what to try."""
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from trsqp._arrays import max_norm, to_host
-from trsqp._driver.iterate import Iterate
-from trsqp._driver.verdict import Tolerances, Verdict
+from trsqp._driver.answer import Answer
+from trsqp._problem.names import Names
 from trsqp._problem.point import Point
+from trsqp._results.findings import findings
 from trsqp._results.record import Iteration
-from trsqp._status import MESSAGES, Status
+from trsqp._status import Status
 
+MESSAGES = {
+    Status.SUCCESS: "The KKT test passed: {residuals}.",
+    Status.ITERATION_LIMIT: (
+        "Reached the limit of {nit} iterations with {residuals}. "
+        "Raise the limit, give exact Hessians, or say the variables' sizes in x_scale."
+    ),
+    Status.EVALUATION_LIMIT: (
+        "Reached the limit on evaluations after {nit} iterations with {residuals}. "
+        "Raise the limit, or go on from this point."
+    ),
+    Status.TIME_LIMIT: (
+        "Reached the time limit after {seconds:.3g} s with {residuals}. "
+        "Raise the limit, or go on from this point."
+    ),
+    Status.CALLBACK: "Stopped by the callback or by Ctrl-C, with {residuals}.",
+    Status.INFEASIBLE: (
+        "Locally infeasible: no point near this one violates the constraints less; {residuals}. "
+        "{culprit}. Look for constraints that contradict each other, or try another start."
+    ),
+    Status.UNBOUNDED: (
+        "Unbounded: the objective fell to {fun:.3g} at a point of size {size:.3g} that keeps the "
+        "constraints. Check the objective's sign, or add the bound or constraint that is missing."
+    ),
+    Status.STALLED: "Stalled: no step makes measurable progress, with {residuals}. {culprit}.",
+    Status.NON_FINITE: "{culprit} at the starting point. Start where all functions are defined.",
+}
 KINK = (
     "The function does not look smooth here. If it has abs(e), put a new variable t in its place, "
     "with the constraints t >= e and t >= -e; for max(a, b) likewise, with t >= a and t >= b"
 )
 UNRESOLVED = (
-    "Finite differences resolve the gradient only to {blur:.2g}. "
+    "Finite differences are too coarse to tell whether this is a solution. "
     "Give jac, take a large constant out of the objective, or loosen the tolerance"
 )
-CUSP = (
-    "The constraints are degenerate here, and even this violation lowers the objective by more "
-    "than {price:.1g}. Restate them, or give a feasibility tolerance to accept that"
-)
+DERIVATIVES = "Check the derivatives with trsqp.check_derivatives. If they are right, the"
 UNKNOWN = (
-    "Check the derivatives with trsqp.check_derivatives. If they are right, the functions are "
-    "undefined nearby, not smooth, or too noisy or badly scaled for these tolerances"
+    " functions are undefined nearby, not smooth, degenerate, or too noisy or badly scaled for "
+    "these tolerances"
 )
 
 
-def message(status: Status, iterate: Iterate, record: Iteration, tolerances: Tolerances) -> str:
-    verdict, point = iterate.verdict(tolerances), iterate.model.point
-    culprit = ""
+def message(status: Status, answer: Answer, record: Iteration, problem: Any) -> str:
+    kkt, point, names, culprit = answer.kkt, answer.kkt.point, Names.of(problem), ""
     if status is Status.INFEASIBLE:
-        culprit = f"Constraint {np.argmax(abs(to_host(iterate.model.excess)))} is violated most"
+        culprit = _most_violated(answer, names)
     elif status is Status.STALLED:
-        culprit = KINK if iterate.journal.is_kinked else _likely_obstacle(verdict)
+        culprit = _obstacle(answer, names, getattr(problem, "exact_derivatives", False))
     elif status is Status.NON_FINITE:
-        culprit = _first_non_finite(point)
+        culprit = _first_non_finite(point, names)
+    residuals = f"optimality {kkt.optimality:.2g}, violation {kkt.violation:.2g}"
+    if status is Status.SUCCESS and answer.check is not None:
+        residuals += f"; the worst error is {answer.check.worst:.2g} of its tolerance"
     return MESSAGES[status].format(
-        residuals=_residuals(status, verdict, record),
-        culprit=culprit,
+        residuals=residuals,
+        culprit=culprit[:1].upper() + culprit[1:],
         nit=record.nit,
         seconds=record.seconds,
-        fun=record.fun,
+        fun=point.f,
         size=max_norm(point.x * point.units.scale),
     )
 
 
-def _residuals(status: Status, verdict: Verdict, record: Iteration) -> str:
-    """The figures in the user's units, and the relative ones where those would mislead."""
-    tolerances, stated = verdict.tolerances, verdict.stated_tolerance
-    is_success = status is Status.SUCCESS
-
-    def beside(value: float, tolerance: float, excess: Callable[[], float]) -> str:
-        if is_success and value > tolerance:
-            return "as low as the arithmetic allows"
-        if not is_success and value <= tolerance and excess() > 1:
-            return f"{excess():.2g} tolerances beside its own terms"
-        return f"tolerance {tolerance:.2g}"
-
-    optimality = beside(
-        record.optimality,
-        stated,
-        lambda: max(verdict.imbalance, verdict.entry_imbalance, verdict.gap),
-    )
-    violation = beside(
-        record.constr_violation,
-        tolerances.feasibility,
-        lambda: max(verdict.infeasibility, verdict.bought),
-    )
+def _most_violated(answer: Answer, names: Names) -> str:
     return (
-        f"optimality {record.optimality:.2g} ({optimality}), "
-        f"violation {record.constr_violation:.2g} ({violation})"
+        f"{names.constraint(int(np.argmax(abs(to_host(answer.kkt.violations)))))} is violated most"
     )
 
 
-def _likely_obstacle(verdict: Verdict) -> str:
-    is_given, blur = verdict.tolerances.is_optimality_given, verdict.kkt.stated_blur
-    if verdict.is_relaxed and verdict.bought > 1:
-        return CUSP.format(price=verdict.kkt.price)
-    if not verdict.is_resolved or (is_given and blur > verdict.stated_tolerance):
-        return UNRESOLVED.format(blur=blur)
-    return UNKNOWN
+def _obstacle(answer: Answer, names: Names, has_exact_derivatives: bool) -> str:
+    check, advice = answer.check, ("The" if has_exact_derivatives else DERIVATIVES) + UNKNOWN
+    if answer.has_kink:
+        advice = KINK
+    elif check and "resolution" in check.comparisons and check.first_order.resolution.worst > 1:
+        advice = UNRESOLVED
+    if check is not None and (failed := findings(check, names, only_failed=True)):
+        return f"It is held up by {'; '.join(failed[:3])}. {advice}"
+    return f"{_most_violated(answer, names)}. {advice}" if answer.kkt.violation else advice
 
 
-def _first_non_finite(point: Point) -> str:
+def _first_non_finite(point: Point, names: Names) -> str:
+    def first(values: Any) -> tuple[int, float]:
+        i = int(np.argmin(np.isfinite(to_host(values))))
+        return i, to_host(values)[i]
+
     if not math.isfinite(point.f):
         return f"The objective is {point.f}"
-    parts = {"Constraint {}": point.c, "Entry {} of the gradient": point.gradient}
-    for name, values in parts.items():
-        if not math.isfinite(max_norm(values)):
-            i = int(np.argmin(np.isfinite(to_host(values))))
-            return f"{name.format(i)} is {to_host(values)[i]}"
-    return f"Row {np.argmin(np.isfinite(to_host(point.row_norms)))} of the Jacobian is not finite"
+    if not math.isfinite(max_norm(point.c)):
+        j, value = first(point.c)
+        return f"{names.constraint(j)} is {value}"
+    if not math.isfinite(point.gradient_size):
+        i, value = first(point.gradient)
+        return f"Entry {names.variable(i) if names.variables else i} of the gradient is {value}"
+    if not math.isfinite(max_norm(point.row_norms)):
+        j = first(point.row_norms)[0]
+        return (
+            f"Row {names.constraint(j).removeprefix('constraint ')} of the Jacobian is not finite"
+        )
+    return "The functions are undefined just inside the bounds"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from trsqp._arrays import Given
+from trsqp._driver.guess import Guess
 from trsqp._driver.start import Experience
-from trsqp._driver.verdict import Tolerances
 from trsqp._problem.evaluator import lend
 from trsqp._results.message import message
 from trsqp._results.plot import plot
@@ -22,7 +22,7 @@ COUNTS = ("nit", "nfev", "njev", "nhev")
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """The last point of a solve. There ∇f + Jᵀ multipliers + bound_multipliers ≈ 0 on success.
+    """The end of a solve: a KKT point on success, and else the best point that it met.
 
     Attributes:
         x, fun, gradient, constraints: The point, and f, ∇f and c there.
@@ -34,6 +34,7 @@ class Result:
         nfev, njev, nhev: Evaluations of (f, c), of (∇f, J) and of the Hessian.
         seconds: Wall time, callbacks apart.
         history: An `Iteration` for the start and for each iteration.
+        x_scale: The scales of the variables, with which the solve ended.
     """
 
     x: Given
@@ -52,6 +53,7 @@ class Result:
     nhev: int
     seconds: float
     history: tuple[Iteration, ...]
+    x_scale: Given = None
     _experience: Experience | None = None
 
     @property
@@ -83,15 +85,15 @@ class Result:
         return "\n".join([*lines, f"{'effort':>16}: {effort}, {self.seconds:.3g} s"])
 
 
-def result_of(state: State, status: Status, tolerances: Tolerances) -> Result:
-    kkt, point, counts = state._answer, state._answer.point, state._counts
+def result_of(state: State, status: Status, problem: Any) -> Result:
+    kkt, point, counts = state._answer.kkt, state._answer.kkt.point, state._counts
     return Result(
         x=state.x,
         fun=state.fun,
         gradient=point.gradient / point.units.scale,
         constraints=lend(point.c),
         status=status,
-        message=message(status, state._iterate, state.record, tolerances),
+        message=message(status, state._answer, state.record, problem),
         optimality=state.optimality,
         constr_violation=state.constr_violation,
         multipliers=state.multipliers,
@@ -101,6 +103,7 @@ def result_of(state: State, status: Status, tolerances: Tolerances) -> Result:
         njev=counts.derivatives,
         nhev=counts.hessians,
         seconds=state.record.seconds,
+        x_scale=lend(state._iterate.model.point.units.scale),
         history=state._history.records(),
-        _experience=Experience.of(state._iterate),
+        _experience=Experience.of(state._iterate, Guess(kkt.multipliers, kkt.bound_multipliers)),
     )

@@ -3,11 +3,11 @@
 import os
 from dataclasses import dataclass
 
-from trsqp._arrays import Given
+from trsqp._arrays import Array, Given
+from trsqp._driver.answer import Answer
 from trsqp._driver.iterate import Iterate
 from trsqp._options import Options
 from trsqp._problem.evaluator import Counts, lend
-from trsqp._problem.optimality import Residuals
 from trsqp._results import checkpoint
 from trsqp._results.record import History, Iteration
 from trsqp._status import Status
@@ -25,9 +25,10 @@ class State:
     _iterate: Iterate
     _history: History
     _counts: Counts
-    _answer: Residuals  # at the iterate, or after a success on the bounds beside it
-    _judged_by: Options | None = None  # under these, the status needs no second look
-    _is_unpolished: bool = False  # the test passes, but only a limit ended the solve
+    _answer: Answer  # the iterate, until the solve ends
+    _latest: Array | None  # where the functions last ran, in the iterate's units
+    _options: Options | None = None  # under these, the status needs no second look
+    _is_cut_short: bool = False  # by a limit, so that even a success may go on under a higher one
 
     @property
     def record(self) -> Iteration:
@@ -36,15 +37,15 @@ class State:
 
     @property
     def x(self) -> Given:
-        return self._answer.point.x * self._answer.point.units.scale
+        return self._answer.kkt.point.x * self._answer.kkt.point.units.scale
 
     @property
     def multipliers(self) -> Given:
-        return lend(self._answer.multipliers)
+        return lend(self._answer.kkt.multipliers)
 
     @property
     def fun(self) -> float:
-        return self.record.fun
+        return self._answer.kkt.point.f
 
     @property
     def nit(self) -> int:
@@ -52,16 +53,17 @@ class State:
 
     @property
     def optimality(self) -> float:
-        return self.record.optimality
+        return self._answer.kkt.optimality
 
     @property
     def constr_violation(self) -> float:
-        return self.record.constr_violation
+        return self._answer.kkt.violation
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for `Solver.load`. The file is replaced whole or not at all."""
-        status = None if self._is_unpolished else self.status
-        checkpoint.save(path, status, self._iterate, self._history, self._counts)
+        status, answer = (None, None) if self._is_cut_short else (self.status, self._answer)
+        parts = self._iterate, self._history, self._counts, answer, self._latest
+        checkpoint.save(path, checkpoint.Saved(status, *parts))
 
     def __repr__(self) -> str:
         status = "running" if self.status is None else self.status.name

@@ -12,18 +12,17 @@ from scipy import sparse
 from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
 from trsqp._arrays import Array, to_host
+from trsqp._differences.jacobian import SCHEMES, Differences
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
 from trsqp._problem.evaluator import lend
-from trsqp._problem.limits import Limits
-from trsqp._scipy.differences import SCHEMES, Differences
+from trsqp._problem.intervals import Intervals
 from trsqp._scipy.terms import Call, Term, Vector
 
-KEYS = {"type", "fun", "jac", "args"}
-REMEMBERED = 4  # gradients: the step that is taken need not be the last one tried
+KEYS = {"type", "fun", "jac", "args", "name"}
 
 
-def read_bounds(bounds: Any, x: Vector, is_slsqp: bool) -> Limits:
+def read_bounds(bounds: Any, x: Vector, is_slsqp: bool) -> Intervals:
     def side(limit: Any, default: float) -> Any:
         limit = np.asarray(limit).item()
         return default if limit is None or (is_slsqp and limit != limit) else limit  # NaN is none
@@ -43,7 +42,7 @@ def read_bounds(bounds: Any, x: Vector, is_slsqp: bool) -> Limits:
             [side(lower, -np.inf) for lower, _ in pairs],
             [side(upper, np.inf) for _, upper in pairs],
         )
-    return Limits.parse("bounds", bounds, x.size, x)
+    return Intervals.parse("bounds", bounds, x.size, x)
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,11 @@ class Reader:
             constraints = []
         elif isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
             constraints = [constraints]
-        return [self._constraint(f"constraints[{i}]", c) for i, c in enumerate(constraints)]
+        terms = []
+        for i, given in enumerate(constraints):
+            terms.append(term := self._constraint(f"constraints[{i}]", given))
+            term.label = getattr(given, "name", term.label)
+        return terms
 
     def _constraint(self, name: str, given: Any) -> Term:
         if isinstance(given, Mapping):
@@ -109,7 +112,7 @@ class Reader:
         return term
 
     def _from_dict(self, name: str, given: Mapping[str, Any]) -> Term:
-        for key in set(given) - KEYS:  # SciPy passes over others, such as a name
+        for key in set(given) - KEYS:  # SciPy passes over others
             stem = str(key)[:4]  # so that "jacobian" is near "jac"
             if meant := difflib.get_close_matches(stem, KEYS - set(given), n=1, cutoff=0.7):
                 warnings.warn(
@@ -123,7 +126,8 @@ class Reader:
         args = _dict_arguments(given.get("fun"), args, self.is_slsqp)
         call = self._call(f"the fun of {name}", given.get("fun"), args)
         derivative = self._derivative(name, given.get("jac"), args, self.differences)
-        return Term(name, call, derivative, upper=0.0 if kind == "eq" else np.inf)
+        upper = 0.0 if kind == "eq" else np.inf
+        return Term(name, call, derivative, upper=upper, label=given.get("name"))
 
     def _call(self, name: str, function: Any, args: tuple[Any, ...]) -> Call:
         if not callable(function):
@@ -197,24 +201,18 @@ class ValueWithGradient:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._known: dict[bytes, tuple[Any, Vector]] = {}
-        self._current: bytes | None = None  # the solver's point, to which it returns from probes
+        self._latest: tuple[bytes, Vector] | None = None
 
     def __call__(self, x: Array, *args: Any) -> Any:
-        return self._both(x, args)[0]
+        point = np.array(to_host(x))
+        both = self._function(x, *args)
+        if not (isinstance(both, tuple | list) and len(both) == 2):
+            raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
+        self._latest = point.tobytes(), as_vector("the gradient", both[1], point.size, point)
+        return lend(both[0])
 
     def gradient(self, x: Array, *args: Any) -> Vector:
-        self._current = to_host(x).tobytes()
-        return self._both(x, args)[1]
-
-    def _both(self, x: Array, args: tuple[Any, ...]) -> tuple[Any, Vector]:
-        point = np.array(to_host(x))
-        if (key := point.tobytes()) not in self._known:
-            both = self._function(x, *args)
-            if not (isinstance(both, tuple | list) and len(both) == 2):
-                raise TypeError(f"with jac=True, fun must return (value, gradient), not {both!r}")
-            if len(self._known) > REMEMBERED:
-                del self._known[next(old for old in self._known if old != self._current)]
-            self._known[key] = lend(both[0]), as_vector("the gradient", both[1], point.size, point)
-            self._current = self._current or key
-        return self._known[key]
+        if self._latest is None or self._latest[0] != to_host(x).tobytes():
+            self(x, *args)
+        assert self._latest is not None
+        return self._latest[1]

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
+from trsqp._differences.jacobian import Differences, Estimate, Request
 from trsqp._linalg.matrices import Matrix, absolute_product, stack_rows
 from trsqp._linalg.operator import Operator
-from trsqp._problem.limits import Limits, checked_limits
-from trsqp._scipy.differences import Differences, Request
+from trsqp._problem.intervals import Intervals, checked_limits
 from trsqp._scipy.terms import Term, Vector
 
 FARTHEST = 1e4  # reaches: in a sharper corner than this allows, no way inwards is found
@@ -31,7 +31,7 @@ class Edge:
     """The limits of a domain, linearised at x: gaps + slopes · (z − x) ≥ 0."""
 
     x: Vector
-    bounds: Limits
+    bounds: Intervals
     gaps: Vector
     slopes: Matrix
 
@@ -73,7 +73,7 @@ class Edge:
 class Domain:
     """Where the kept rows of these terms hold. Each term must have been evaluated once."""
 
-    def __init__(self, terms: Sequence[Term], bounds: Limits) -> None:
+    def __init__(self, terms: Sequence[Term], bounds: Intervals) -> None:
         self.terms, self._bounds = terms, bounds
         sides = [_kept_limits(term) for term in terms]
         lower, upper = (np.concatenate([side[i] for side in sides]) for i in (0, 1))
@@ -145,7 +145,7 @@ class Domain:
         )
 
 
-def confine(terms: Sequence[Term], bounds: Limits, x: Vector) -> Vector:
+def confine(terms: Sequence[Term], bounds: Intervals, x: Vector) -> Vector:
     """Give each term its domain, and return a start inside all of them.
 
     Kept linear rows confine every function, and kept nonlinear ones all but each other.
@@ -162,7 +162,7 @@ def confine(terms: Sequence[Term], bounds: Limits, x: Vector) -> Vector:
     return x
 
 
-def _confine(terms: Sequence[Term], kept: Sequence[Term], bounds: Limits, x: Vector) -> Vector:
+def _confine(terms: Sequence[Term], kept: Sequence[Term], bounds: Intervals, x: Vector) -> Vector:
     for term in kept:
         term.values(x)
     domain = Domain(kept, bounds)
@@ -172,9 +172,7 @@ def _confine(terms: Sequence[Term], kept: Sequence[Term], bounds: Limits, x: Vec
     return x
 
 
-def differenced_inside(
-    term: Term, edge: Edge, values: Vector, request: Request
-) -> tuple[Matrix, Vector]:
+def differenced_inside(term: Term, edge: Edge, values: Vector, request: Request) -> Estimate:
     """As `Term.differenced`. Beside an edge it is taken further in, and extrapolated back.
 
     In a corner, or along a curved edge, neither side of a variable's axis is inside.
@@ -184,12 +182,15 @@ def differenced_inside(
     shift = edge.inwards(term.derivative.reach(x, values, request, term.eps))
     if shift is None:
         return term.differenced(x, values, request)
-    near, error = term.differenced(x + shift, term.values(x + shift), request)
-    distance = np.max(abs(shift) / request.lengths)
-    if term.derivative.is_rough(request.precise):
-        return near, error
-    far, _ = term.differenced(x + 2 * shift, term.values(x + 2 * shift), request)
-    return 2 * near - far, 3 * error + distance * absolute_product(far - near, request.lengths)
+    near = term.differenced(x + shift, term.values(x + shift), request)
+    if term.derivative.is_forward(request):
+        return near
+    far = term.differenced(x + 2 * shift, term.values(x + 2 * shift), request)
+    bias = np.max(abs(shift) / request.lengths) * abs(far.jacobian - near.jacobian)
+    row_errors = 3 * near.row_errors + bias @ request.lengths
+    assert near.bounds is not None and far.bounds is not None
+    bounds = 2 * near.bounds + far.bounds + bias
+    return Estimate(2 * near.jacobian - far.jacobian, row_errors, bounds, near.curvatures)
 
 
 def _kept_limits(term: Term) -> tuple[Vector, Vector]:

@@ -13,11 +13,11 @@ from array_api_compat import is_jax_array, is_torch_array
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from trsqp._arrays import to_host
+from trsqp._differences.jacobian import Differences, in_turn
 from trsqp._problem.checks import as_start
 from trsqp._problem.derivative_check import check_derivatives
 from trsqp._results.state import State
 from trsqp._scipy.arguments import Reader, read_bounds
-from trsqp._scipy.differences import Differences, in_turn
 from trsqp._scipy.domain import OutsideError, confine
 from trsqp._scipy.options import Settings, read_options
 from trsqp._scipy.problem import ScipyProblem
@@ -40,6 +40,8 @@ def minimize(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Any = None,
+    *,
+    warm_start: Any = None,
 ) -> OptimizeResult:
     """Minimise `fun(x, *args)`, as `scipy.optimize.minimize` does.
 
@@ -55,6 +57,7 @@ def minimize(
         callback: `callback(intermediate_result)` or `callback(x, state)`. To stop the solve, it
             returns True or raises `StopIteration`.
         options: A dict of SciPy's options and the fields of `Options`, or an `Options`.
+        warm_start: The result of `minimize` on a similar problem, or else as in `solve`.
 
     Returns:
         That method's fields, with `history` and `plot()` as in `Result`.
@@ -62,34 +65,65 @@ def minimize(
     Raises:
         KeyboardInterrupt: On Ctrl-C, with the last iteration as its `result`.
     """
-    settings, x = read_options(options, _read_method(method), tol, hess), as_start(x0)
-    like = x if is_jax_array(x) or is_torch_array(x) else None
-    x = to_host(x).astype(float) if like is None else to_host(x)
-    limits = read_bounds(bounds, x, settings.is_slsqp)
+    settings = read_options(options, _read_method(method), tol, hess)
     with _mapper(settings.workers) as mapper:
-        differences = Differences(
-            "2-point", limits.lower, limits.upper, settings.finite_diff_rel_step, map=mapper
-        )
-        reader = Reader(x, like, differences, settings.is_slsqp)
-        coarse = replace(differences, coarse_step=_coarse_step(settings.eps, x))
-        args = args if isinstance(args, tuple) else (args,)
-        cost = replace(reader, differences=coarse).objective(fun, args, jac, hess, hessp)
-        terms = reader.constraints(constraints)
-        try:
-            x = confine([cost, *terms], limits, x)
-        except OutsideError as error:
-            if not settings.is_slsqp:
-                raise
-            # SLSQP passes over keep_feasible, so its scripts may start anywhere.
-            warnings.warn(f"{error} It is ignored.", OptimizeWarning, stacklevel=2)
-        problem = ScipyProblem(cost, terms, limits, settings.sparse_jacobian)
+        arguments = args, jac, hess, hessp, bounds, constraints
+        problem, x = _problem(fun, as_start(x0), arguments, settings, mapper)
         if settings.check_derivatives:
             _require_right_derivatives(problem, x)
-        return _solve(problem, x, settings, callback, has_bounds=bounds is not None)
+        # With constraints and no method, SciPy runs SLSQP, which passes a callback x alone.
+        is_slsqp = settings.is_slsqp or (method is None and bool(problem.terms))
+        return _solve(problem, x, settings, (callback, is_slsqp), bounds is not None, warm_start)
+
+
+def stated_problem(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+) -> tuple[ScipyProblem, np.ndarray]:
+    """The problem that `minimize` would solve, and x on the host."""
+    arguments = args, jac, hess, hessp, bounds, constraints
+    return _problem(fun, x, arguments, read_options(None, None, None, hess), in_turn, False)
+
+
+def _problem(
+    fun: Any, x: Any, arguments: tuple, settings: Settings, mapper: Any, keeps: bool = True
+) -> tuple[ScipyProblem, np.ndarray]:
+    """With the start, which moves into the domain if the problem `keeps` one."""
+    args, jac, hess, hessp, bounds, constraints = arguments
+    like: Any = x if is_jax_array(x) or is_torch_array(x) else None
+    x = to_host(x).astype(float) if like is None else to_host(x)
+    limits = read_bounds(bounds, x, settings.is_slsqp)
+    differences = Differences(
+        "2-point", limits.lower, limits.upper, settings.finite_diff_rel_step, map=mapper
+    )
+    reader = Reader(x, like, differences, settings.is_slsqp)
+    coarse = replace(differences, coarse_step=_coarse_step(settings.eps, x))
+    args = args if isinstance(args, tuple) else (args,)
+    cost = replace(reader, differences=coarse).objective(fun, args, jac, hess, hessp)
+    terms = reader.constraints(constraints)
+    try:
+        x = confine([cost, *terms], limits, x) if keeps else x
+    except OutsideError as error:
+        if not settings.is_slsqp:
+            raise
+        # SLSQP passes over keep_feasible, so its scripts may start anywhere.
+        warnings.warn(f"{error} It is ignored.", OptimizeWarning, stacklevel=3)
+    return ScipyProblem(cost, terms, limits, settings.sparse_jacobian), x
 
 
 def _solve(
-    problem: ScipyProblem, x: np.ndarray, settings: Settings, callback: Any, has_bounds: bool
+    problem: ScipyProblem,
+    x: np.ndarray,
+    settings: Settings,
+    callback: tuple[Any, bool],
+    has_bounds: bool,
+    warm_start: Any,
 ) -> OptimizeResult:
     def describe(state: State) -> OptimizeResult:
         if settings.is_slsqp:
@@ -100,12 +134,15 @@ def _solve(
         result = solver.result(state)
         described = describe(replace(state, status=result.status))
         described.update(success=result.success, message=result.message, history=result.history)
+        object.__setattr__(described, "_result", result)
         return described
 
     solver = Solver(problem, options=settings.options)
-    start, observer = solver.init(x), _observer(callback, describe, settings.is_slsqp)
+    solver._aim = settings.aim
+    start = solver.init(x, warm_start=getattr(warm_start, "_result", warm_start))
+    observer = _observer(*callback, describe, settings.is_slsqp)
     try:
-        result = conclude(solver._finish(start, observer, settings.aim))
+        result = conclude(solver._finish(start, observer))
     except KeyboardInterrupt as interrupt:
         if (state := vars(interrupt).pop("state", None)) is not None:
             vars(interrupt)["result"] = conclude(state)
@@ -119,13 +156,23 @@ def scipy_method(
     fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: Any
 ) -> OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`."""
-    named = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
+    named = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback", "warm_start")
     arguments = {name: keywords.pop(name) for name in named if name in keywords}
     return minimize(fun, x0, args, **arguments, options=keywords)
 
 
-# shgo takes every method for a string, and looks up under this name what a function can be given.
-vars(scipy_method)["lower"] = lambda: "_custom"
+class _Custom(str):
+    """shgo takes every method for a string, and looks up under this one what it can be given."""
+
+    def startswith(self, *_: Any) -> bool:
+        # A caller that matches names, as lmfit does, would fall back on a method of its own.
+        raise TypeError(
+            "trsqp.scipy_method is a function, and this caller wants the name of a method. "
+            "In lmfit, call Minimizer(...).scalar_minimize(method=trsqp.scipy_method)."
+        )
+
+
+vars(scipy_method)["lower"] = lambda: _Custom("_custom")
 
 
 def _read_method(method: Any) -> str | None:
@@ -169,7 +216,7 @@ def _require_right_derivatives(problem: ScipyProblem, x: np.ndarray) -> None:
 
 
 def _observer(
-    callback: Any, describe: Callable[[State], OptimizeResult], is_slsqp: bool
+    callback: Any, prefers_x: bool, describe: Callable[[State], OptimizeResult], is_slsqp: bool
 ) -> Callback | None:
     if not callable(callback):
         return callback
@@ -178,6 +225,7 @@ def _observer(
         signature = inspect.signature(callback)
         wants_result = set(signature.parameters) == {"intermediate_result"}
         takes_state = not is_slsqp and bool(signature.bind("x", "state"))
+        takes_state = takes_state and not (prefers_x and signature.bind("x"))
 
     def observe(state: State) -> object:
         if wants_result:

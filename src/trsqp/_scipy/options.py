@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -12,7 +13,15 @@ from scipy.optimize import BFGS, SR1, OptimizeWarning
 
 from trsqp._options import OPTION_NAMES, Options, reject_unknown
 
-COMMON = (*OPTION_NAMES, "maxiter", "disp", "finite_diff_rel_step", "workers", "check_derivatives")
+COMMON = (
+    *OPTION_NAMES,
+    "maxiter",
+    "maxfev",
+    "disp",
+    "finite_diff_rel_step",
+    "workers",
+    "check_derivatives",
+)
 SLSQP = ("ftol", "eps", "iprint")
 TRUST_CONSTR = ("gtol", "initial_tr_radius", "sparse_jacobian")
 # These steer parts of trust-constr that have no counterpart here, or that adapt by themselves.
@@ -24,7 +33,11 @@ WITHOUT_EFFECT = (
     "initial_barrier_tolerance",
     "factorization_method",
 )
-RENAMED = {"maxiter": "max_iterations", "initial_tr_radius": "initial_radius"}
+RENAMED = {
+    "maxiter": "max_iterations",
+    "maxfev": "max_evaluations",
+    "initial_tr_radius": "initial_radius",
+}
 
 GTOL, FTOL = 1e-8, 1e-6  # SciPy's defaults
 # SLSQP ends on its active limits, far nearer than its ftol. A barrier must be told to go there.
@@ -48,8 +61,9 @@ def read_options(options: Any, method: str | None, tol: float | None, hess: Any)
     given = _known(options, method)
     is_slsqp = method == "slsqp" or (method is None and any(name in given for name in SLSQP))
     ours = {RENAMED.get(k, k): v for k, v in given.items() if k in RENAMED or k in OPTION_NAMES}
-    if isinstance(limit := ours.get("max_iterations"), float) and math.isfinite(limit):
-        ours["max_iterations"] = int(limit)  # as in maxiter=1e4
+    for name in ("max_iterations", "max_evaluations"):
+        if isinstance(limit := ours.get(name), float) and not math.isnan(limit):
+            ours[name] = int(max(-1, min(limit, sys.maxsize)))  # as in maxiter=1e4, or inf
     tol, ftol, gtol = (_tolerance(name, {"tol": tol} | given) for name in ("tol", "ftol", "gtol"))
     if is_slsqp:
         ftol = next(value for value in (ftol, tol, FTOL) if value is not None)

@@ -1,6 +1,7 @@
 """An objective and a list of constraints as one `Problem`."""
 
 import copy
+import math
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -8,20 +9,20 @@ from scipy import sparse
 
 from trsqp._arrays import max_norm
 from trsqp._curvature import Curvature, remainder_curvature
+from trsqp._differences.jacobian import Differences, Estimate, Request
 from trsqp._linalg.matrices import Matrix, is_dense, is_sparse, scaled, stack_rows, total
 from trsqp._linalg.memory import require_room
 from trsqp._problem.checks import as_scalar
-from trsqp._problem.evaluator import Approximate, Grain
-from trsqp._problem.limits import Limits, checked_limits
-from trsqp._problem.point import Errors, Values
-from trsqp._scipy.differences import Differences, Request
+from trsqp._problem.evaluator import Approximate
+from trsqp._problem.intervals import Intervals, checked_limits
+from trsqp._problem.point import Accuracy, DifferenceErrors, Entries, Values
 from trsqp._scipy.domain import differenced_inside
 from trsqp._scipy.terms import Term, Vector
 
 
 class ScipyProblem(Approximate):
     def __init__(
-        self, cost: Term, terms: list[Term], bounds: Limits, sparse_jacobian: bool | None
+        self, cost: Term, terms: list[Term], bounds: Intervals, sparse_jacobian: bool | None
     ) -> None:
         self.cost, self.terms, self._sparse_jacobian = cost, terms, sparse_jacobian
         self.bounds = bounds.lower, bounds.upper
@@ -38,6 +39,9 @@ class ScipyProblem(Approximate):
             bounds.lower
         )  # of the variables in which that is learned
         self.is_exact = not any(isinstance(term.derivative, Differences) for term in self._all)
+        self.is_differenced = all(
+            term.is_linear or isinstance(term.derivative, Differences) for term in self._all
+        )
         self.learns_curvature = bool(self._unknown)
 
     def as_given(self) -> "ScipyProblem":
@@ -59,9 +63,9 @@ class ScipyProblem(Approximate):
     def jacobian(self, x: Vector) -> Matrix:
         return self._linearised(x)[1]
 
-    def _linearised(self, x: Vector) -> tuple[Vector, Matrix, Errors | None]:
+    def _linearised(self, x: Vector) -> tuple[Vector, Matrix, DifferenceErrors | None]:
         values = Values(x, self.objective(x), self.constraints(x))
-        return self.linearise(values, True, np.maximum(abs(x), 1.0), None)
+        return self.linearise(values, np.maximum(abs(x), 1.0), Accuracy(is_central=True))
 
     @property
     def constraint_bounds(self) -> tuple[Vector, Vector]:
@@ -76,21 +80,34 @@ class ScipyProblem(Approximate):
         marks = [np.full(t.size or 0, t.keeps if t in domain.terms else False) for t in self.terms]
         return np.concatenate(marks)
 
+    @property
+    def spent(self) -> int:
+        return max(term.function.count for term in self._all if not term.is_linear)
+
+    @property
+    def linear_rows(self) -> Vector:
+        return np.concatenate([[], *(np.full(t.size or 0, t.is_linear) for t in self.terms)]) > 0
+
+    @property
+    def names(self) -> tuple[None, list[str | None]]:
+        """Rows of a constraint that has no name go by their number."""
+        return None, [name for term in self.terms for name in term.row_names()]
+
     def rows(self) -> list[slice]:
         """Where each constraint lies in the whole."""
         ends = accumulate((term.size or 0 for term in self.terms), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
     def linearise(
-        self, values: Values, precise: bool, lengths: Vector, grain: Grain | None
-    ) -> tuple[Vector, Matrix, Errors | None]:
+        self, values: Values, lengths: Vector, accuracy: Accuracy
+    ) -> tuple[Vector, Matrix, DifferenceErrors | None]:
         x, errors = values.x, None
         for term in self._all:
             term.lengths = lengths
         if self.is_exact:
             self._blocks = [term.jacobian(x) for term in self._all]
         else:
-            self._blocks, errors = self._differenced(values, precise, lengths, grain)
+            self._blocks, errors = self._differenced(values, lengths, accuracy)
         first, *others = self._blocks
         gradient = first[0] if is_dense(first) else first.T @ np.ones(1, x.dtype)
         jacobian = self._formatted(stack_rows(others)) if others else np.zeros((0, x.size), x.dtype)
@@ -98,30 +115,43 @@ class ScipyProblem(Approximate):
         return gradient, jacobian, errors
 
     def _differenced(
-        self, values: Values, precise: bool, lengths: Vector, grain: Grain | None
-    ) -> tuple[list[Matrix], Errors]:
+        self, values: Values, lengths: Vector, accuracy: Accuracy
+    ) -> tuple[list[Matrix], DifferenceErrors]:
         x, both = values.x, np.append(values.f, values.c)
-        noise, change = np.zeros((2, both.size)) if grain is None else grain
-        blocks: dict[Term, Matrix] = {}
-        errors, is_rough = np.zeros(both.size), False
+        noise, change = np.zeros((2, both.size))
+        noise[0], noise[1:] = (
+            accuracy.noise.f,
+            0.0 if accuracy.noise.c is None else accuracy.noise.c,
+        )
+        change = change if accuracy.change is None else accuracy.change
+        found: dict[Term, Estimate] = {}
         spans = [slice(0, 1), *(slice(rows.start + 1, rows.stop + 1) for rows in self.rows())]
         span_of = dict(zip(self._all, spans, strict=True))
-        # Those that bound a domain come first: their slopes show the way into it.
-        for term in sorted(self._all, key=lambda term: (term.keeps is False, not term.is_linear)):
-            if not isinstance(term.derivative, Differences):
-                blocks[term] = term.jacobian(x)
+        # Given derivatives come first, while the functions' last call was at x. Next come those
+        # that bound a domain: their slopes show the way into it.
+        for term in sorted(self._all, key=lambda term: (term.is_differenced, term.keeps is False)):
+            span = span_of[term]
+            request = Request(accuracy.is_central, lengths, noise[span], change[span])
+            if not term.is_differenced:
+                zeros = sparse.csr_array((term.size or 0, x.size), dtype=x.dtype)
+                found[term] = Estimate(term.jacobian(x), 0 * both[span], zeros, zeros)
                 continue
-            span, is_rough = span_of[term], is_rough or term.derivative.is_rough(precise)
-            request = Request(precise, lengths, noise[span], change[span])
-            if term.domain is None:
-                blocks[term], errors[span] = term.differenced(x, both[span], request)
-            else:
-                kept = term.domain.terms
-                edge = term.domain.edge(
-                    x, [both[span_of[k]] for k in kept], [blocks[k] for k in kept]
-                )
-                blocks[term], errors[span] = differenced_inside(term, edge, both[span], request)
-        return [blocks[term] for term in self._all], Errors(float(errors[0]), errors[1:], is_rough)
+            term.function.budget = self.budget
+            try:
+                if term.domain is None:
+                    found[term] = term.differenced(x, both[span], request)
+                else:
+                    kept = term.domain.terms
+                    parts = [both[span_of[k]] for k in kept], [found[k].jacobian for k in kept]
+                    edge = term.domain.edge(x, *parts)
+                    found[term] = differenced_inside(term, edge, both[span], request)
+            finally:
+                term.function.budget = math.inf
+        blocks, row_errors, *entries = zip(*(found[term] for term in self._all), strict=True)
+        errors = np.concatenate(row_errors).astype(x.dtype)
+        is_central = all(block is not None for block in entries[0])
+        bounds, curvatures = (_entries(e, x) if is_central else None for e in entries)
+        return list(blocks), DifferenceErrors(float(errors[0]), errors[1:], bounds, curvatures)
 
     def _formatted(self, jacobian: Matrix) -> Matrix:
         if self._sparse_jacobian and is_dense(jacobian):
@@ -152,3 +182,9 @@ class ScipyProblem(Approximate):
                 learned = learned.updated((x - previous) / self._scale, change * self._scale)
         self._remainder = learned, x, self._blocks
         return scaled(learned.matrix, *2 * [1 / self._scale])
+
+
+def _entries(blocks: tuple[Matrix, ...], x: Vector) -> Entries:
+    first, *others = blocks
+    rows = stack_rows(others) if others else np.zeros((0, x.size), x.dtype)
+    return Entries(first[0] if is_dense(first) else first.T @ np.ones(1, x.dtype), rows)

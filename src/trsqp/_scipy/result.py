@@ -25,6 +25,7 @@ EXIT_MODES = {
     Status.NON_FINITE: 8,
     Status.ITERATION_LIMIT: 9,
     Status.TIME_LIMIT: 9,
+    Status.EVALUATION_LIMIT: 9,
     Status.CALLBACK: 99,
 }
 
@@ -36,7 +37,7 @@ class Report(OptimizeResult):
 
 
 def as_slsqp(state: State, problem: ScipyProblem) -> Report:
-    point = state._answer.point
+    point = state._answer.kkt.point
     return Report(
         x=state.x,
         fun=state.fun,
@@ -53,7 +54,7 @@ def as_slsqp(state: State, problem: ScipyProblem) -> Report:
 
 def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
     """SLSQP's: the equalities', then each constraint's lower and upper sides as c(x) ≥ 0."""
-    y, limits = state.multipliers, state._iterate.model.setting.stated_rows
+    y, limits = state.multipliers, state._iterate.model.setting.rows
     is_equality = limits.lower == limits.upper
     has_lower, has_upper = (
         np.isfinite(side) & ~is_equality for side in (limits.lower, limits.upper)
@@ -69,7 +70,7 @@ def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
 def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Report:
     """Lists have an item for each constraint, and then one for the bounds if they were given."""
     model, record, terms, rows = state._iterate.model, state.record, problem.terms, problem.rows()
-    kkt = state._answer
+    kkt = state._answer.kkt
     with np.errstate(all="ignore"):
         point = kkt.point.in_units(Units.trivial(kkt.point.x))
         residual = point.lagrangian_gradient(kkt.multipliers) + kkt.bound_multipliers
@@ -90,17 +91,17 @@ def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Re
         }
     result = Report(
         x=state.x,
-        fun=record.fun,
+        fun=state.fun,
         grad=point.gradient.copy(),
         lagrangian_grad=residual,
-        optimality=record.optimality,
-        constr_violation=record.constr_violation,
+        optimality=state.optimality,
+        constr_violation=state.constr_violation,
         nit=record.nit,
         niter=record.nit,
         nfev=problem.cost.function.count,
         njev=problem.cost.jacobians,
         nhev=problem.cost.hessians,
-        cg_niter=state._iterate.journal.cg_iterations,
+        cg_niter=state._iterate.memory.cg_iterations,
         cg_stop_cond=0,
         tr_radius=record.radius,
         constr_penalty=record.penalty,

@@ -1,5 +1,6 @@
 """The objective and each constraint as one kind of thing: a vector function with derivatives."""
 
+import math
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -7,10 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, max_norm
+from trsqp._differences.jacobian import Differences, Estimate, Request
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
-from trsqp._scipy.differences import Differences, Request
+from trsqp._problem.errors import BudgetSpent
 
 Vector = np.ndarray
 
@@ -23,12 +25,15 @@ class Call:
     args: tuple[Any, ...] = ()
     like: Array | None = None  # the start, if it is not a NumPy array
     count: int = 0
+    budget: float = math.inf  # of calls, for differences
     domain: Container[Vector] | None = None
     undefined: Any = None  # the answer outside it
 
     def __call__(self, *vectors: Vector) -> Any:
         if self.domain is not None and vectors[0] not in self.domain:
             return self.undefined
+        if self.count >= self.budget:
+            raise BudgetSpent
         self.count += 1
         copies = [v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors]
         return self.function(*copies, *self.args)
@@ -46,6 +51,7 @@ class Term:
     upper: Any = 0.0
     size: int | None = None
     keeps: Any = False  # the rows that must hold wherever other functions are called
+    label: Any = None  # the user's name for it, or one for each row
     has_differenced_hessian: bool = field(default=False, init=False)
     domain: Any = field(default=None, init=False)
     _latest: tuple[bytes, Vector] | None = field(default=None, init=False)
@@ -57,6 +63,18 @@ class Term:
     @property
     def is_linear(self) -> bool:
         return not isinstance(self.derivative, Call | Differences)
+
+    @property
+    def is_differenced(self) -> bool:
+        return isinstance(self.derivative, Differences)
+
+    def row_names(self) -> list[str | None]:
+        size, label = self.size or 0, self.label
+        if isinstance(label, list | tuple) and len(label) == size:
+            return list(map(str, label))
+        if label is None or size == 1:
+            return [label and str(label)] * size
+        return [f"{label}[{i}]" for i in range(size)]
 
     def evaluate(self, x: Vector) -> Any:
         value = self.function(x)
@@ -89,8 +107,7 @@ class Term:
         assert self.size is not None
         return as_matrix(f"the jac of {self.name}", self.derivative(x), (self.size, x.size), x)
 
-    def differenced(self, x: Vector, values: Vector, request: Request) -> tuple[Matrix, Vector]:
-        """The Jacobian by differences, and the error in each of its rows."""
+    def differenced(self, x: Vector, values: Vector, request: Request) -> Estimate:
         derivative = cast(Differences, self.derivative)
         self.jacobians += 1
         pattern = derivative.pattern
@@ -99,6 +116,7 @@ class Term:
                 f"finite_diff_jac_sparsity of {self.name} has shape {pattern.shape}; "
                 f"it must have shape {(values.size, x.size)}"
             )
+
         return derivative.jacobian(self.function, x, values, request, self.eps)
 
     def curvature(self, x: Vector, weights: Vector) -> Matrix:

@@ -15,52 +15,48 @@ from trsqp._models.model import Model, Trial
 from trsqp._problem.point import Point
 from trsqp._step.newton import ACCURACY, Direction, Newton, Vector
 
-FIXED = 1e40  # times the ordinary curvature: the stiffness of a variable that cannot move
-PINCHED = 1e-6  # limits leave a row with less of its compliance no room to hold exactly
+FIXED = 1e40  # times the ordinary curvature: the curvature of a variable that cannot move
 LEAST_CENTRING = 1e-2  # σ, the factor by which μ falls
 SHIFTED_CENTRING = 0.5  # a shifted step is short, however far off the central path leads
 OWED = 0.3  # of what the violation is worth, the sum of the products keeps at least this
 JAMMED = 0.1  # after a shorter step for μ = 0 the violation's worth is taken to be understated
 UNDERSTATED = 1e2
 RISE = 10.0  # the most that μ gains on the mean product in one iteration
-KEPT_REACH = 0.9  # a corrector that costs more of the step is dropped
+KEPT_LENGTH = 0.9  # a corrector that costs more of the step is dropped
 
 
 class BarrierNewton(Newton):
     model: BarrierModel
 
-    def __init__(self, model: BarrierModel, hessian: Matrix, unit: float, tolerance: float) -> None:
-        """Rows need not hold to better than `tolerance`."""
-        super().__init__(model, hessian, unit)
+    def __init__(
+        self, model: BarrierModel, hessian: Matrix, gradient_scale: float, is_monotone: bool = False
+    ) -> None:
+        super().__init__(model, hessian, gradient_scale)
         system, self._ranges = self._system, model.setting.rows.ranges
-        self._slope = np.concatenate([model.slope, -self._y[self._ranges]], dtype=float)
+        self._gradient = np.concatenate(
+            [model.lagrangian_gradient, -self._y[self._ranges]], dtype=float
+        )
         self._nearness = 1 / model.gaps
         self._forces = model.barrier * self._nearness  # with which the limits are to push
-        self._is_fixed, self._stiffness = ~model.interior.is_movable, model.stiffness.astype(float)
-        self._stiffness[self._is_fixed] = FIXED * system.curvature
+        self._is_fixed, self._sigma = ~model.interior.is_movable, model.sigma.astype(float)
+        self._sigma[self._is_fixed] = FIXED * system.curvature
         self._softness = np.zeros(0)  # of the slacks
 
-        # An equality that holds a variable on its bound would drive both multipliers to infinity.
-        free = system.compliance(model.barrier)
-        self._is_pinched = system.compliance(self._stiffness[: self._n]) < PINCHED * free
-        self._is_pinched[self._ranges] = False
-        self._least_dual = self._is_pinched * (FIXED**-0.6 * free)
-        leeway = np.maximum(
-            0.1 * tolerance * np.minimum(model.point.row_norms, 1), 10 * self._noise
-        )
-        self._leeway = self._is_pinched * leeway
-        self.excused = norm(model.weights * self._leeway)
+        self._give, self._is_monotone = model.give, is_monotone
+        self._least_dual = model.barrier * self._give
 
     def _diagonals(self, shift: float) -> tuple[Vector, Vector]:
         n, dual = self._n, self._least_dual.copy()
         least = shift + FIXED**-0.5 * self._system.curvature  # a slack may have no limit at all
-        self._softness = 1 / (self._stiffness[n:] + least * self.model.weights[self._ranges] ** 2)
-        dual[self._ranges] = self._softness
-        return self._stiffness[:n] + shift, dual
+        self._softness = 1 / (self._sigma[n:] + least * self.model.weights[self._ranges] ** 2)
+        dual[self._ranges] += self._softness
+        return self._sigma[:n] + shift, dual
 
     def _solve(self, residual: Vector) -> tuple[Direction, bool]:
         side, slope = self._side(self._forces, residual)
         x, is_accurate = self._inverse.solve(side, ACCURACY, self._noise)
+        give = self.model.barrier * self._give * self._y + self._least_dual * x[self._n :]
+        self.excused = norm(self.model.weights * give)
         return self._direction(x, slope, self._fraction), is_accurate
 
     def _probe(self, forces: Vector | None) -> Direction:
@@ -71,9 +67,10 @@ class BarrierNewton(Newton):
     def _side(self, forces: Vector | None, residual: Vector) -> tuple[Vector, Vector]:
         """With the slope in the slacks, which it has absorbed."""
         n, residual = self._n, residual / self.model.weights
-        slope = self._slope if forces is None else self._slope - forces[0] + forces[1]
-        if self.excused:
-            residual = residual - np.clip(residual, -self._leeway, self._leeway)
+        slope = self._gradient
+        if forces is not None:
+            slope = slope - forces[0] + forces[1] + self.model.barrier * self.model.damping
+            residual = residual - self.model.barrier * self._give * self._y
         side = -np.concatenate([slope[:n], residual])
         side[n + self._ranges] -= self._softness * slope[n:]
         return side, slope[n:]
@@ -93,34 +90,55 @@ class BarrierNewton(Newton):
 
     @property
     def _fraction(self) -> float:
-        return min(1 - 1e-6, max(BOUNDARY_FRACTION, 1 - self.model.barrier / self.model.unit))
+        return min(
+            1 - 1e-6, max(BOUNDARY_FRACTION, 1 - self.model.barrier / self.model.gradient_scale)
+        )
 
     def _centre(self, least: float) -> None:
         """Choose μ by how far a step for μ = 0 would get, and correct for that step's second-order
         term (Mehrotra 1992)."""
         model, count = self.model, self.model.interior.count
-        if not count:
+        if self._is_monotone:
             return
-        w, _, reach = self._probe(None)
+        if not count:
+            self.model = model.at(least)
+            return
+        w, _, longest_step = self._probe(None)
         opening, total = self._opening(w), float(model.products.sum())
         falling = 1 + opening  # the relative fall of each dual
-        dual_reach = 1 / max(1.0, largest(falling))
-        reached = float((model.products * (1 + reach * opening) * (1 - dual_reach * falling)).sum())
+        dual_step = 1 / max(1.0, largest(falling))
+        reached = float(
+            (model.products * (1 + longest_step * opening) * (1 - dual_step * falling)).sum()
+        )
         centring = min(1.0, reached / total) ** 3
         centring = max(centring, SHIFTED_CENTRING if self.shift else LEAST_CENTRING)
         # Products that fall faster than the violation jam the steps against the limits.
-        owed = OWED * dot(abs(model.multipliers) * ~self._is_pinched, abs(model.residual))
-        owed = min(RISE * total, owed * (UNDERSTATED if reach < JAMMED else 1.0))
+        owed = OWED * self._violation_effect(w)
+        owed = min(RISE * total, owed * (UNDERSTATED if longest_step < JAMMED else 1.0))
         highest = max(model.barrier, self._system.curvature * self._n)
         self.model = model.at(min(highest, max(least, centring * total / count, owed / count)))
         self._forces = self.model.barrier * self._nearness
         corrected = self._forces + model.duals * opening * falling
-        if self._probe(corrected).reach >= KEPT_REACH * reach:
+        if self._probe(corrected).longest_step >= KEPT_LENGTH * longest_step:
             self._forces = corrected
 
+    def _violation_effect(self, w: Vector) -> float:
+        """On the objective, for the part of the violation that the step w is to remove."""
+        unwanted = self.model.residual - self.model.weights * self._least_dual * self._y
+        return dot(abs(self.model.multipliers), abs(unwanted))
+
     def descent(self, direction: Direction) -> float:
-        pushes = self.model.barrier * (self._nearness[1] - self._nearness[0])
-        return dot(self.model.point.gradient, direction.w[: self._n]) + dot(pushes, direction.w)
+        slope = dot(self.model.point.gradient, direction.w[: self._n])
+        return slope + dot(self._barrier_gradient, direction.w)
+
+    @property
+    def _barrier_gradient(self) -> Vector:
+        return self.model.barrier * (self._nearness[1] - self._nearness[0] + self.model.damping)
+
+    def uncorrected(self) -> Direction:
+        """Without Mehrotra's second-order term, and so downhill for the barrier function."""
+        self._forces = self.model.barrier * self._nearness
+        return self.towards(self.model.residual)
 
     def moved(
         self,
@@ -129,11 +147,13 @@ class BarrierNewton(Newton):
         trial: Trial,
         direction: Direction,
         length: float,
-        unit: float,
+        gradient_scale: float,
     ) -> Model:
         model, dtype = self.model, point.x.dtype
         change = self._forces - model.duals * (1 + self._opening(direction.w))
         closing = largest(-change / np.maximum(model.duals, 1e-300, dtype=float))
         duals = model.duals + self._fraction / max(self._fraction, closing) * change
         duals, y = (v.astype(dtype, copy=False) for v in (duals, self._y + length * direction.y))
-        return model.with_duals(point, weights, cast(Vector, trial.slacks), duals, unit, y)
+        return model.with_duals(
+            point, weights, cast(Vector, trial.slacks), duals, gradient_scale, y
+        )

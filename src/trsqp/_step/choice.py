@@ -13,27 +13,27 @@ AFFORDABLE = 1e10  # operations, to eliminate a dense Jacobian beside a sparse H
 PATIENCE = 30  # CG iterations that cost about as much as a Newton step
 
 
-def _is_eligible(model: Model) -> bool:
-    """Only trust-region steps keep rows feasible."""
+def is_eligible(model: Model) -> bool:
+    """For Newton steps, which need explicit matrices on the host and keep no row feasible."""
     point = model.point
     is_explicit = isinstance(point.x, np.ndarray) and not isinstance(point.jacobian, Operator)
     return is_explicit and model.setting.rows.kept is None
 
 
 def has_sparse_rows(model: Model) -> bool:
-    return _is_eligible(model) and is_sparse(model.point.jacobian)
+    return is_eligible(model) and is_sparse(model.point.jacobian)
 
 
 def suits_sparse_curvature(model: Model) -> bool:
     m, n = model.point.jacobian.shape
     is_thin = m <= FEW_ROWS and n > MANY_VARIABLES and model.barrier > 0
-    return has_sparse_rows(model) or (is_thin and _is_eligible(model))
+    return has_sparse_rows(model) or (is_thin and is_eligible(model))
 
 
 def suits_newton(model: Model, hessian: Matrix, is_cg_slow: bool) -> bool:
     if isinstance(hessian, Operator):
         return isinstance(hessian, LowRank) and suits_sparse_curvature(model)
-    if not _is_eligible(model):
+    if not is_eligible(model):
         return False
     m, n = model.point.jacobian.shape
     if has_sparse_rows(model) or model.setting.rows.ranges.size > max(MANY_SLACKS, n):

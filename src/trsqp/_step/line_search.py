@@ -37,17 +37,17 @@ def line_search(
     newton: Newton,
     direction: Direction,
     ceiling: float,
-    unit: float,
+    gradient_scale: float,
     noise: Noise,
     corrections: int,
 ) -> Found | None:
     model, descent = newton.model, newton.descent(direction)
     violation, round_off = model.violation, ROUND_OFF * epsilon(model.point.x)
-    price = penalty_floor(norm(model.multipliers), unit)
+    price = penalty_floor(norm(model.multipliers), gradient_scale)
     row_noise = round_off * model.residual_terms * math.sqrt(model.residual.shape[0])
     row_noise += 0.0 if noise.c is None else 2 * norm(model.weights * noise.c)
     row_noise += newton.excused
-    blur = 2 * noise.f + round_off * abs(model.objective) + price * row_noise
+    allowance = 2 * noise.f + round_off * abs(model.objective) + price * row_noise
     if ceiling == math.inf:
         ceiling = max(FIRST_CEILING * violation, model.point.size)
     ceiling = max(ceiling, violation, row_noise)
@@ -60,24 +60,29 @@ def line_search(
         reached, gain = norm(trial.residual), model.objective - trial.objective
         p = taken * along.w[: model.point.x.shape[0]]
         span = norm(p)
-        foreseen = price * violation + length * abs(descent) + unit * span * (1 + span) + blur
+        foreseen = (
+            price * violation
+            + length * abs(descent)
+            + gradient_scale * span * (1 + span)
+            + allowance
+        )
         if not (reached <= ceiling and -WILD * foreseen < gain < math.inf):
             return None
-        ratio = ratio_of(gain, -length * descent, blur)
+        ratio = ratio_of(gain, -length * descent, allowance)
         is_descent = -length * descent > price * violation
         if not is_descent:
             ratio = ratio_of(violation - reached, length * violation, row_noise)
             if ratio < SUFFICIENT:
-                ratio = ratio_of(gain, price * violation, blur) if gain > -blur else ratio
+                ratio = ratio_of(gain, price * violation, allowance) if gain > -allowance else ratio
         if not ratio >= SUFFICIENT:
             return None
         step = Step(p, p, span, length * descent, trial.residual, length * violation, 0.0, False, 0)
-        is_lost = abs(descent) + price * violation <= blur
+        is_lost = abs(descent) + price * violation <= allowance
         is_kept = gain > 0 and (is_descent or reached > violation)
         lower = ceiling if is_kept else violation + SINKING * (ceiling - violation)
         return Found(Attempt(step, trial, price, ratio, is_lost), along, taken, lower)
 
-    length = direction.reach
+    length = direction.longest_step
     for backtracks in range(BACKTRACKS):
         if length < SHORTEST:
             break
@@ -88,7 +93,7 @@ def line_search(
         for _ in range(corrections if not backtracks and violation <= reached < math.inf else 0):
             residual = taken * residual + trial.residual
             bent = newton.towards(residual)
-            trial, taken, previous = evaluate(bent, bent.reach), bent.reach, reached
+            trial, taken, previous = evaluate(bent, bent.longest_step), bent.longest_step, reached
             if found := judged(trial, bent, taken, length):
                 return found
             if not (reached := norm(trial.residual)) < CONTRACTION * previous:

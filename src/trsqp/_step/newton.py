@@ -28,23 +28,27 @@ LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearl
 class Direction(NamedTuple):
     w: Vector  # of the variables, and then the slacks
     y: Vector
-    reach: float = 1.0  # the part of it that the limits allow
+    longest_step: float = 1.0  # the part of it that the limits allow
 
 
 class Newton:
     """For equalities alone. `aim` comes first, and the other methods then use its factor."""
 
-    def __init__(self, model: Model, hessian: Matrix, unit: float) -> None:
+    def __init__(self, model: Model, hessian: Matrix, gradient_scale: float) -> None:
         self.model, point = model, model.point
         self._n, self._y = point.x.size, model.weights * model.multipliers
-        # The mean slope, unlike the largest, keeps pace with curvature as a mesh is refined.
-        curvature = max(float(abs(point.gradient).sum()), unit) / (self._n * point.magnitude)
+        curvature = self._ordinary_curvature(gradient_scale)
         eliminate = model.setting.factorise.eliminate
         self._system = SaddlePoint(hessian, point.jacobian, curvature, eliminate)
         self._noise = epsilon(point.x) * point.row_norms * max_norm(point.x)
         self._inverse: Inverse
-        self.shift = 0.0
+        self.shift = self._least_shift = 0.0
         self.excused = 0.0  # the part of the violation that the direction leaves alone
+
+    def _ordinary_curvature(self, gradient_scale: float) -> float:
+        """The mean slope, unlike the largest, keeps pace with curvature as a mesh is refined."""
+        point = self.model.point
+        return max(float(abs(point.gradient).sum()), gradient_scale) / (self._n * point.magnitude)
 
     def aim(self, last_shift: float, least: float) -> Direction | None:
         """`least` is the lowest μ of any use."""
@@ -69,7 +73,7 @@ class Newton:
                 if not pivots:
                     self._centre(least)
                 direction, is_accurate = self._solve(self.model.residual)
-                length = max_norm(direction.w[: self._n]) * direction.reach
+                length = max_norm(direction.w[: self._n]) * direction.longest_step
                 if length <= LONGEST * self.model.point.magnitude:
                     return direction, is_accurate
         return None, False
@@ -77,10 +81,15 @@ class Newton:
     def _shifts(self, last: float) -> Iterator[float]:
         curvature = self._system.curvature
         shift = max(last / DECAY, LEAST_SHIFT * curvature) if last else FIRST_SHIFT * curvature
-        yield 0.0
+        shift = max(shift, GROWTH * self._least_shift)
+        yield self._least_shift
         while shift < MOST_SHIFT * curvature:
             yield shift
             shift *= GROWTH if last else FIRST_GROWTH
+
+    def shorten(self, direction: Direction) -> None:
+        """After a direction has failed, a shift acts as a trust region on the next."""
+        self._least_shift = max(1e2 * self.shift, self._system.curvature)
 
     def towards(self, residual: Vector) -> Direction:
         """The direction that removes another weighted residual."""
@@ -93,7 +102,9 @@ class Newton:
         """There is no μ to choose."""
 
     def _solve(self, residual: Vector) -> tuple[Direction, bool]:
-        side = -np.concatenate([self.model.slope, residual / self.model.weights], dtype=float)
+        side = -np.concatenate(
+            [self.model.lagrangian_gradient, residual / self.model.weights], dtype=float
+        )
         x, is_accurate = self._inverse.solve(side, ACCURACY, self._noise)
         return Direction(x[: self._n], x[self._n :]), is_accurate
 
@@ -108,7 +119,7 @@ class Newton:
         trial: Trial,
         direction: Direction,
         length: float,
-        unit: float,
+        gradient_scale: float,
     ) -> Model:
         y = (self._y + length * direction.y).astype(point.x.dtype, copy=False)
         return Model(self.model.setting, point, weights, estimate=y)

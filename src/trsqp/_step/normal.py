@@ -78,8 +78,8 @@ class NormalProblem:
             is_free = (box.lower < p) & (p < box.upper)
             factor = factorise(only_columns(self._factor.matrix, is_free, p), fit=True)
             face = NormalProblem(factor, residual, self._may_damp)
-            room = Box(box.lower - p, box.upper - p)
-            onward = face.confine(face.solve(rest, 0.0).v, room, rest)
+            rest_of_box = Box(box.lower - p, box.upper - p)
+            onward = face.confine(face.solve(rest, 0.0).v, rest_of_box, rest)
             p = box.clip(p + namespace(p).where(is_free, onward, 0.0))
         return p
 

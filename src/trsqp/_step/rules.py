@@ -2,7 +2,7 @@
 
 from trsqp._arrays import Array, full
 from trsqp._models.weights import row_weights
-from trsqp._problem.limits import Limits
+from trsqp._problem.intervals import Intervals
 from trsqp._problem.point import Point
 from trsqp._rules import (
     ACCEPTED,
@@ -21,7 +21,7 @@ class AdaptiveRules:
     solves_exactly = True  # the subproblems, where that is cheap
     may_give_way = True  # to a change of course, before the steps have stalled
 
-    def weights(self, point: Point, rows: Limits, previous: Array | None) -> Array:
+    def weights(self, point: Point, rows: Intervals, previous: Array | None) -> Array:
         return row_weights(point, rows, previous)
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:
@@ -42,7 +42,7 @@ class PaperRules:
     solves_exactly = False
     may_give_way = False
 
-    def weights(self, point: Point, rows: Limits, previous: Array | None) -> Array:
+    def weights(self, point: Point, rows: Intervals, previous: Array | None) -> Array:
         return full(point.c.shape[0], 1.0, point.x)
 
     def penalty(self, previous: float, step: Step, floor: float) -> float:

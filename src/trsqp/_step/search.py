@@ -24,11 +24,17 @@ class Search:
     corrections: int
 
     def run(
-        self, subproblem: Subproblem | CurvedSubproblem, region: Region, unit: float, noise: Noise
+        self,
+        subproblem: Subproblem | CurvedSubproblem,
+        region: Region,
+        gradient_scale: float,
+        noise: Noise,
     ) -> tuple[Attempt, float]:
         """The best step tried, and the next radius. `unit` is the size of the gradient."""
         model = subproblem.model
-        floor = penalty_floor(norm(model.multipliers), unit) if model.has_objective else 1.0
+        floor = (
+            penalty_floor(norm(model.multipliers), gradient_scale) if model.has_objective else 1.0
+        )
         row_noise = 0.0 if noise.c is None else norm(model.weights * noise.c)
 
         def try_within(radius: float) -> Attempt:
@@ -36,8 +42,8 @@ class Search:
                 region._replace(radius=radius, penalty=max(region.penalty, floor))
             )
             penalty = self.rules.penalty(region.penalty, step, floor)
-            blur = 2 * (noise.f * model.has_objective + penalty * row_noise)
-            return attempt(self.evaluator, model, step, penalty, blur, self.corrections)
+            allowance = 2 * (noise.f * model.has_objective + penalty * row_noise)
+            return attempt(self.evaluator, model, step, penalty, allowance, self.corrections)
 
         radius, best = region.radius, try_within(region.radius)
         for _ in range(self.rules.expansions):

@@ -27,6 +27,7 @@ class Region(NamedTuple):
     is_convex: bool = False  # the latest step was Newton's, and needed no shift
     is_cg_slow: bool = False
     allows_newton: bool = True
+    is_monotone: bool = False  # Newton steps keep μ until its barrier problem is solved
 
     @property
     def normal_radius(self) -> float:
@@ -89,11 +90,11 @@ class Subproblem:
         """The best, by the model of the merit function, of a few ways to fit v + t in the box."""
         if self._hessian is None:
             return self._normal.refit(v, box, region.radius, self.model.setting.factorise)
-        shortened = box.reach(0 * v, v + t) * (v + t)
+        shortened = box.longest_step(0 * v, v + t) * (v + t)
         if not (inner := box.shrunk(NORMAL_BOX_SHARE)).contains(v):
             v = self._normal.confine(v, inner, region.normal_radius)
             t = self._tangent(v, region.radius).t
-        first = box.reach(v, t)
+        first = box.longest_step(v, t)
         projected = [box.clip(v + length * t) for length in BACKTRACKS if length > first]
         # Leaving the null space may undo at most half of what the normal step achieved.
         kept = norm(self._normal.linearised(v))

@@ -3,16 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 from trsqp._arrays import Given, namespace
 from trsqp._lockstep.interior import Interior
-from trsqp._lockstep.iteration import advance
-from trsqp._lockstep.landing import landed
 from trsqp._lockstep.members import Members
 from trsqp._lockstep.sensitivity import Solution, sensitivity
-from trsqp._lockstep.start import start
+from trsqp._lockstep.solve import solve
 from trsqp._lockstep.vectors import placement
 from trsqp._options import Options
 from trsqp._status import Status
@@ -29,8 +26,8 @@ PATIENCE = 200  # iterations, after which the main solver is the better hope
 class Lockstep:
     """Solves small dense problems of one shape together. Arrays have a leading axis for them.
 
-    `members` has the methods `values`, `derivatives`, `hessian`, `cholesky`, `solve` and `repeat`.
-    A limit may lack the leading axis.
+    `members` has the methods `values`, `derivatives`, `hessian`, `cholesky`, `solve`, `repeat` and
+    `until_done`. A bound may lack the leading axis.
     """
 
     options: Options
@@ -70,24 +67,20 @@ class Lockstep:
 
     def solve(self, members: Members, x0: Given, limits: Limits) -> dict[str, Given]:
         """The numeric fields of a flat result, and the variables' `scale`."""
-        interior = Interior.of(*self._sides(limits, x0))
         stated, members = members, self._finite(members, limits, x0)
-        units, state = start(members, self.options, interior, x0)
-        state = members.repeat(partial(advance, self.options), (interior, units), state)
+        state = solve(members, self.options, Interior.of(*self._sides(limits, x0)), x0)
         counts, answer = state.counts, state.answer
-        if limits.bounds is not None:
-            answer = landed(members, self.options, interior, state)
         if members is not stated:
             c, xp = stated.values(answer.x)[1], namespace(x0)
             answer = answer._replace(constraints=xp.where(xp.isinf(c), c, answer.constraints))
         return answer._asdict() | {
             "status": state.status,
             "nit": counts.nit,
-            "nfev": counts.nfev,
-            "njev": counts.njev,
-            "nhev": counts.njev,
+            "nfev": counts.nfev + counts.tests,
+            "njev": counts.njev + 2 * counts.tests,
+            "nhev": counts.njev + counts.tests,
             "seconds": namespace(x0).zeros_like(answer.fun),
-            "scale": state.gauge.magnitudes,
+            "scale": state.memory.magnitudes,
         }
 
     def is_left(self, fields: Mapping[str, Given]) -> Given:

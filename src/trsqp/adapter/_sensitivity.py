@@ -12,17 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from trsqp._arrays import Given, dot, epsilon, max_norm, namespace, norm
-from trsqp._driver.scaling import first_units
+from trsqp._differences.curvature import LocalCurvature
 from trsqp._linalg.elimination import Eliminator
 from trsqp._linalg.factorisation import Factorisation, Factoriser
 from trsqp._linalg.matrices import Matrix, is_sparse, row_norms, scaled
 from trsqp._linalg.saddle import SaddlePoint
 from trsqp._lockstep.sensitivity import off_bounds
-from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.protocol import Problem
 from trsqp._problem.units import OFFSET, Units
 from trsqp._rules import is_active
+from trsqp._scaling.units import estimated_units
 
 SWEEPS = 10  # CG iterations for each variable; round-off spoils its finite termination
 PATIENCE = 100  # iterations without a smaller residual, or one for each variable if that is more
@@ -41,12 +41,12 @@ class KKTSystem:
     ) -> None:
         evaluator = Evaluator.of(problem, x)
         with np.errstate(all="ignore"):
-            units = first_units(evaluator, Options(), x)[0] if scale is None else _units(scale, x)
+            units = _estimated(evaluator, x) if scale is None else _units(scale, x)
         evaluator.adopt(units)
         self._scale, x, w = units.scale, x / units.scale, w * units.scale
         bounds = evaluator.bounds
         inner = x if bounds.is_free else off_bounds(x, bounds.lower, bounds.upper, 1.0)
-        point = evaluator.linearise(evaluator.values(inner), True)
+        point = evaluator.linearise(evaluator.values(inner))
         self._hessian: Matrix = evaluator.hessian(inner, y)
         self._jacobian = point.jacobian
         self._is_finite = self._hessian is not None and point.has_finite_derivatives
@@ -98,6 +98,12 @@ class KKTSystem:
         is_feasible = norm(miss) <= tolerance * (norm(offset) + norm(dx))
         change = namespace(dx).concat([scale * dx, dy, (free - 1) * imbalance / scale])
         return change if is_balanced and is_feasible else change * math.nan
+
+
+def _estimated(evaluator: Evaluator, x: Given) -> Units:
+    point = evaluator.linearise(evaluator.values(x))
+    curvatures = LocalCurvature(evaluator, point, 0 * point.c).diagonal()
+    return estimated_units(evaluator, point, curvatures)
 
 
 def _units(scale: Given, x: Given) -> Units:

@@ -10,7 +10,7 @@ import numpy as np
 from trsqp._arrays import Given, namespace, to_host
 from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
-from trsqp._problem.limits import checked_limits
+from trsqp._problem.intervals import checked_limits
 from trsqp._status import Status
 from trsqp.adapter._nests import Layout, Nest, leaves, refill, spell
 

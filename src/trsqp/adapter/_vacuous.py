@@ -60,5 +60,8 @@ class FiniteMembers:
 
         return self.members.repeat(wrapped, (self.limits, fixed), carried)
 
+    def until_done(self, step: Callable, carried: Any) -> Any:
+        return self.members.until_done(step, carried)
+
     def _weights(self, x: Given) -> Given:
         return weights(self.members.values(x)[1], *self.limits)

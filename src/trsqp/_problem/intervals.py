@@ -1,4 +1,4 @@
-"""Lower and upper limits on the variables or on the constraints."""
+"""Lower and upper bounds on the variables or on the constraints."""
 
 import math
 from dataclasses import dataclass
@@ -10,15 +10,15 @@ from trsqp._arrays import Array, at_least, clip, convert, epsilon, is_single, na
 
 
 @dataclass(frozen=True)
-class Limits:
+class Intervals:
     lower: Array
     upper: Array
     ranges: np.ndarray  # positions at which lower < upper
-    is_free: bool  # no limit is finite
+    is_free: bool  # no bound is finite
     kept: Array | None = None  # marks rows outside which the problem is undefined, if there are any
 
     @classmethod
-    def parse(cls, name: str, pair: Any, size: int, like: Array) -> "Limits":
+    def parse(cls, name: str, pair: Any, size: int, like: Array) -> "Intervals":
         if hasattr(pair, "lb"):  # scipy.optimize.Bounds
             pair = pair.lb, pair.ub
         if not hasattr(pair, "__len__") or len(pair) != 2:
@@ -29,24 +29,24 @@ class Limits:
         ranges = np.flatnonzero(lower < upper)
         return cls(convert(lower, like), convert(upper, like), ranges, is_free)
 
-    def over(self, divisors: Array) -> "Limits":
-        return Limits(self.lower / divisors, self.upper / divisors, self.ranges, self.is_free)
+    def over(self, divisors: Array) -> "Intervals":
+        return Intervals(self.lower / divisors, self.upper / divisors, self.ranges, self.is_free)
 
-    def widened(self, slack: Array) -> "Limits":
-        ranges = np.arange(self.lower.shape[0])
-        slack = slack if self.kept is None else slack * ~self.kept
-        return Limits(self.lower - slack, self.upper + slack, ranges, self.is_free, self.kept)
+    def nearest(self, values: Array) -> Array:
+        """The nearer bound of each value, which is infinite if it has none."""
+        is_lower = values - self.lower <= self.upper - values
+        return namespace(values).where(is_lower, self.lower, self.upper)
 
-    def room(self, values: Array, direction: Array) -> Array:
-        """How far each value is from the limit that the sign of `direction` points at.
+    def distance(self, values: Array, direction: Array) -> Array:
+        """How far each value is from the bound that the sign of `direction` points at.
 
-        Within a few units in the last place it is on the limit: a barrier can get no nearer.
+        Within a few units in the last place it is on the bound: a barrier can get no nearer.
         """
-        room = namespace(values).where(direction > 0, self.upper - values, values - self.lower)
-        return at_least(room - 4 * epsilon(values) * abs(values), 0.0)
+        distance = namespace(values).where(direction > 0, self.upper - values, values - self.lower)
+        return at_least(distance - 4 * epsilon(values) * abs(values), 0.0)
 
-    def excess(self, values: Array) -> Array:
-        """How far each value lies above its upper limit (positive) or below its lower one."""
+    def violations(self, values: Array) -> Array:
+        """How far each value lies above its upper bound (positive) or below its lower one."""
         if not self.ranges.size:
             return values - self.lower
         return values - clip(values, self.lower, self.upper)
@@ -82,5 +82,5 @@ def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[
     low, high = lower.astype(dtype), upper.astype(dtype)
     inner_low = np.where(low < lower, np.nextafter(low, dtype(math.inf)), low)
     inner_high = np.where(high > upper, np.nextafter(high, dtype(-math.inf)), high)
-    room = inner_low <= inner_high
-    return np.where(room, inner_low, low), np.where(room, inner_high, low)
+    has_room = inner_low <= inner_high
+    return np.where(has_room, inner_low, low), np.where(has_room, inner_high, low)

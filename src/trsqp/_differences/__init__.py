@@ -1,0 +1,1 @@
+"""Finite differences, and what limits them: noise and kinks."""

@@ -1,0 +1,53 @@
+"""Counters of how the steps fare, and the triggers that they set off."""
+
+import math
+from typing import NamedTuple
+
+IDLE_LIMIT = 5  # a rejected step shrinks the radius by up to ten, so these span five decades
+ERRATIC = 1 / 8  # of an idle step: with a few pairs for thousands of variables the error zigzags
+BETTER = 0.9  # an error that falls by this factor is progress, whatever the merit function shows
+BLOCKED = 0.05  # a step that promises to remove less of the violation needs dozens like it
+BLOCKED_LIMIT = 10  # fewer are common while the radius is still growing
+POLISH_LIMIT = 3  # iterations within the tolerance; superlinear steps reach the aim in one or two
+CREEPING = 1e-4  # of the size of x: the radius with which steps zigzag along a kink
+CREEPING_LIMIT = 8
+
+
+class Progress(NamedTuple):
+    """Since the phase began."""
+
+    best_error: float = math.inf
+    idle: float = 0  # iterations since the last measurable progress
+    blocked: int = 0  # successive steps that hardly lowered the linearised violation
+    creeping: int = 0  # successive iterations in a tiny region, with little to show
+    polished: int = 0  # successive iterations with an error within the tolerance
+    fruitless: int = 0  # iterations since the error was last the least so far
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.idle >= IDLE_LIMIT
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.blocked >= BLOCKED_LIMIT
+
+    @property
+    def is_creeping(self) -> bool:
+        return self.creeping >= CREEPING_LIMIT
+
+    @property
+    def has_polished(self) -> bool:
+        return self.polished > POLISH_LIMIT
+
+    def idle_after(self, is_slight: bool, accepted: bool, error: float, is_erratic: bool) -> float:
+        if (accepted and not is_slight) or error < BETTER * self.best_error:
+            return 0
+        return self.idle + is_slight * (ERRATIC if is_erratic else 1)
+
+    def blocked_after(self, promised: float, violation: float, is_feasible: bool) -> int:
+        """For an accepted step that `promised` to remove this much of the `violation`."""
+        return 0 if is_feasible or promised >= BLOCKED * violation else self.blocked + 1
+
+    def creeping_after(self, radius: float, error: float) -> int:
+        """`radius` is relative to the size of x."""
+        return 0 if radius > CREEPING or error < self.best_error / 2 else self.creeping + 1

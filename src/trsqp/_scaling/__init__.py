@@ -1,0 +1,1 @@
+"""The scales of the variables. They steer the steps, and a wrong one costs only iterations."""
