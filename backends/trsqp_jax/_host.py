@@ -18,6 +18,10 @@ from trsqp_jax._precision import full_precision
 ALIGNMENT = 64  # bytes; JAX uses an array at such an address in place
 SMALL = 2**16  # bytes; up to here it copies at once
 
+# Old NumPy works these out at first use, and warns in a callback, where XLA flushes subnormals.
+for _dtype in (np.float32, np.float64):
+    jax.numpy.finfo(_dtype)
+
 
 def aligned(array: Any) -> Any:
     """The array, where JAX takes it without a worker thread."""
