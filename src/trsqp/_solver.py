@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from trsqp._arrays import Given, to_host
-from trsqp._driver import controller
+from trsqp._driver import controller, ending
 from trsqp._driver.answer import Answer, better
-from trsqp._driver.controller import Decision
+from trsqp._driver.ending import Decision
 from trsqp._driver.guess import Guess
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method, Outcome
@@ -88,7 +88,7 @@ class Solver:
             try:
                 if iterate.model.is_defined:
                     iterate = iterate._replace(best=better(method, None, iterate.model.kkt))
-                    decision = controller.at_start(method, iterate)
+                    decision = ending.at_start(method, iterate)
                 elif evaluator.has_run_out:
                     raise BudgetSpent
             except BudgetSpent:
@@ -224,7 +224,7 @@ class Solver:
     def _at_limit(self, state: State, limit: Status) -> State:
         method = self._method(state)
         try:
-            decision = controller.at_limit(method, state._iterate, limit)
+            decision = ending.at_limit(method, state._iterate, limit)
         except BudgetSpent:
             decision = _out_of_budget(method, state._iterate)
         ended = self._state(method, decision, None, state, time.perf_counter())
@@ -239,9 +239,7 @@ class Solver:
 
 
 def _out_of_budget(method: Method, iterate: Iterate) -> Decision:
-    kkt = iterate.model.kkt
-    best = controller.best_point(method, iterate) if iterate.model.is_defined else kkt
-    return Decision(iterate, Status.EVALUATION_LIMIT, Answer(best))
+    return Decision(iterate, Status.EVALUATION_LIMIT, Answer(ending.best_point(method, iterate)))
 
 
 def _warmth(warm_start: Any) -> Experience | Guess | None:

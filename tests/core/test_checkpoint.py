@@ -175,7 +175,7 @@ def last_state(solver, x0):
 
 def test_a_run_ended_by_any_limit_goes_on_as_if_unbroken(tmp_path):
     statuses = set()
-    for p, early in product([Valley(3), Valley(4), Valley(10)], [1, 4]):
+    for p, early in product([Valley(3), Valley(4), Valley(10)], [1, 2, 4]):
         unbroken = solve(p, p.x0)
         limited = Solver(p, options=Options(max_iterations=unbroken.nit - early))
         state = last_state(limited, p.x0)

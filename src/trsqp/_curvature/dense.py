@@ -34,13 +34,15 @@ class DenseCurvature:
         is_known = (curvatures > 0) & (own > 0)
         logarithms = xp.log(xp.where(is_known, own / curvatures, 1.0))
         count = int(xp.count_nonzero(is_known))
-        return self.update != "identity" and float(xp.sum(logarithms)) > count * math.log(STALE)
+        return self.update != "identity" and float(xp.sum(logarithms)) >= count * math.log(STALE)
 
     def with_diagonal(self, curvatures: Array) -> "DenseCurvature":
         """A new matrix. Where the `curvatures` are zero, it has a small part of their mean."""
         xp, n = namespace(curvatures), curvatures.shape[0]
-        if self.update == "identity" or not (mean := float(xp.mean(curvatures))) > 0:
+        if self.update == "identity" or not n:
             return self
+        if not (mean := float(xp.mean(curvatures))) > 0:
+            mean = float(xp.mean(abs(diagonal(self.matrix))))
         entries = xp.where(curvatures > FLAT**2 * mean, curvatures, FLAT * mean)
         return DenseCurvature(self.update, identity(n, curvatures) * entries, rescale=False)
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from trsqp._arrays import Array, dot, namespace
+from trsqp._arrays import Array, dot, epsilon, namespace
 from trsqp._differences.noise import centrally
 from trsqp._driver.errors import AIM, Errors
 from trsqp._driver.iterate import Iterate
@@ -64,7 +64,13 @@ def better(method: Method, best: Residuals | None, kkt: Residuals) -> Residuals:
 
     def rank(candidate: Residuals) -> tuple[float, float]:
         if is_feasible(method, candidate):
-            return 0.0, candidate.point.f
+            # What a slight violation has taken off the objective does not count.
+            effect = 2 * dot(abs(candidate.multipliers), abs(candidate.violations))
+            return 0.0, candidate.point.f + effect
         return dot(candidate.violations, candidate.violations), math.inf
 
-    return best if best is not None and rank(best) < rank(kkt) else kkt
+    if best is None:
+        return kkt
+    squares, fun = rank(best)
+    round_off = 1e2 * epsilon(kkt.point.x) * abs(kkt.point.f)  # in a tie, the later point wins
+    return best if (squares, fun + round_off) < rank(kkt) else kkt

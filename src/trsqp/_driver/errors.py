@@ -48,6 +48,11 @@ class Errors:
         allowed += UNRESOLVED * self._kkt.difference_error / AIM
         return max(self._kkt.error / allowed, self.violation / self._tightening)
 
+    @property
+    def plain_error(self) -> float:
+        """The same, as if no termination test had failed yet."""
+        return self.error * self._tightening
+
     @cached_property
     def _stated_aim(self) -> float:
         """For `Result.optimality`."""

@@ -120,7 +120,9 @@ def _walk(
 ) -> Point | None:
     """A clearly better feasible point, a stride along `direction` and then back to the rows."""
     point, bounds, y = check.kkt.point, method.setting.bounds, check.kkt.multipliers
-    if not (length := max_norm(direction / point.magnitudes)) > 0:
+    travelled = abs(point.x - iterate.memory.start / point.units.scale)
+    lengths = point.magnitudes + float(is_first_order) * travelled
+    if not (length := max_norm(direction / lengths)) > 0:
         return None
     errors = 4 * (point.accuracy.noise.f + epsilon(point.x) * abs(point.f))
     goal = (
@@ -135,7 +137,7 @@ def _walk(
             or not values.f + (not is_first_order) * dot(y, values.c - point.c) < goal
         ):
             continue
-        for probe in _descent(method, iterate, x, abs(stride) * point.size):
+        for probe in _descent(method, iterate, x, max(abs(stride) * point.size, norm(x - point.x))):
             found = probe.model.point
             if float(method.checker(iterate).feasibility(found).rows.worst) <= 1:
                 if found.f + dot(abs(y), abs(probe.model.violations)) < goal:

@@ -13,7 +13,7 @@ from trsqp._curvature import (
 )
 from trsqp._differences.curvature import LocalCurvature
 from trsqp._differences.noise import centrally
-from trsqp._driver.errors import AIM
+from trsqp._driver.errors import AIM, Errors
 from trsqp._driver.iterate import OUTGROWN, Iterate, Restoration
 from trsqp._driver.method import Method
 from trsqp._driver.progress import Progress
@@ -75,11 +75,11 @@ def _inside(method: Method, point: Point, margin: float) -> Point | None:
     return point if max_norm(x - point.x) == 0 else method.evaluator.finite_point(x, point.accuracy)
 
 
-def lower_barrier(iterate: Iterate, least: float) -> Iterate | None:
+def lower_barrier(iterate: Iterate, errors: Errors) -> Iterate | None:
     model, insist = iterate.model, iterate.progress.is_stalled
     if model.estimate is not None and not (insist or iterate.region.is_monotone):
         return None  # Newton steps choose their own
-    if (lowered := model.lowered(least, insist)) is model:
+    if (lowered := model.lowered(errors.least_barrier, insist)) is model:
         return None
     radius = max(iterate.region.radius, 0.1 * model.point.size if insist else 0.0)
     return iterate.on(lowered).within(radius=radius).counting(idle=0)
@@ -154,7 +154,9 @@ def revise_scales(
     kkt, point, curvature = iterate.model.kkt, iterate.model.point, iterate.curvature
     xp, is_stale = namespace(point.x), False
     curvatures = probed_curvatures(method, iterate) if curvatures is None else curvatures
-    if isinstance(curvature, DenseCurvature) and (is_stale := curvature.overstates(curvatures)):
+    if isinstance(curvature, DenseCurvature) and iterate.restoration is None:
+        is_stale = curvature.overstates(curvatures)
+    if isinstance(curvature, DenseCurvature) and is_stale:
         iterate = iterate._replace(curvature=curvature.with_diagonal(curvatures))
     units = estimated_units(method.evaluator, point, curvatures)
     # The termination test asks nothing of a variable that is this far below its start.

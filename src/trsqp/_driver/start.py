@@ -192,7 +192,11 @@ def first_iterate(method: Method, iterate: Iterate) -> Iterate | None:
     known, fresh = iterate.curvature, first.curvature
     if known and fresh and known.form == fresh.form:
         first = first._replace(curvature=known)
-    elif isinstance(fresh, DenseCurvature) and given.curvatures is not None:
+    elif (
+        isinstance(fresh, DenseCurvature)
+        and given.curvatures is not None
+        and max_norm(given.curvatures)
+    ):
         first = first._replace(curvature=fresh.with_diagonal(given.curvatures))
     if given.estimate is None or given.bound_guess is None:
         return first

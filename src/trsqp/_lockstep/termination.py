@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from trsqp._arrays import Array, clip, epsilon, namespace
 from trsqp._driver.answer import FARTHEST
-from trsqp._driver.controller import MARGIN
+from trsqp._driver.ending import MARGIN
 from trsqp._driver.errors import AIM
 from trsqp._driver.progress import POLISH_LIMIT
 from trsqp._lockstep.interior import Interior

@@ -285,11 +285,15 @@ class BackwardError:
         It takes a residual that is lost in round-off for zero. Unless a Newton step `can_refine`
         the answer, it does so with one that a change below the resolution of x would cause.
         """
-        return self._gain(self._floor * (1.0 if can_refine else RESOLUTION))
+        return self._gain(self._floor) if can_refine else self._gain(RESOLUTION * self._floor, True)
 
-    def _gain(self, resolution: float) -> Comparison:
+    def _gain(self, resolution: float, trusts_curvature: bool = False) -> Comparison:
         lost = resolution * self.curvature + self._allowances + self._floor * self._terms
-        gain = _sum(at_least(abs(self.residuals) - lost, 0.0) * self._sizes)
+        residuals, lengths = at_least(abs(self.residuals) - lost, 0.0), self._sizes
+        if trusts_curvature:  # up to a condition number of 1 / COARSEST
+            shares = residuals / (COARSEST * self.curvature)
+            lengths = lengths * self._xp.where(shares < 1, shares, 1.0)
+        gain = _sum(residuals * lengths)
         return Comparison(gain, self._tolerance * self.objective_scale)
 
     def newton_gain(self, gain: Array) -> Comparison:

@@ -1,0 +1,105 @@
+"""The ways in which a solve ends. `SUCCESS` comes from the termination test alone."""
+
+from typing import NamedTuple
+
+from trsqp._arrays import namespace
+from trsqp._differences.noise import has_kink
+from trsqp._driver import escape, recovery
+from trsqp._driver.answer import Answer, better, is_feasible, projected
+from trsqp._driver.errors import Errors
+from trsqp._driver.iterate import Iterate
+from trsqp._driver.method import Method
+from trsqp._driver.start import second_attempt, with_curvature
+from trsqp._problem.residuals import Residuals
+from trsqp._status import Status
+from trsqp._termination.check import Check
+
+MARGIN = 0.25  # of the tolerances, so that a check with other multipliers passes too
+
+
+class Decision(NamedTuple):
+    iterate: Iterate
+    status: Status | None = None
+    answer: Answer | None = None  # if the solve ends
+
+
+def run_test(
+    method: Method, iterate: Iterate, errors: Errors, is_last_chance: bool
+) -> tuple[Iterate, Check]:
+    """The termination test on the active bounds, and failing that at the iterate itself.
+
+    While further steps can help, a test that passes without a margin counts as failed.
+    """
+    goal = 1.0 if is_last_chance or iterate.progress.has_polished else MARGIN
+    checker, landed = method.checker(iterate, goal, is_thorough=is_last_chance), None
+    if (point := projected(method, iterate, errors, checker)) is not None:
+        landed = checker(point, iterate.model.kkt.multipliers)
+        # A bound that is only weakly active may take the point a little off the solution.
+        if landed.ok and (point.errors is not None or not errors.is_spoilt(landed.kkt)):
+            return iterate, landed
+    if iterate.model.point.has_forward_differences:
+        iterate = recovery.switch_to_central(method, iterate)
+    check = checker(iterate.model.point, iterate.model.kkt.multipliers)
+    return iterate, landed if landed and landed.ok and not check.ok else check
+
+
+def holds(method: Method, iterate: Iterate) -> bool:
+    """Whether the rows pass their half of the test."""
+    return float(method.checker(iterate).feasibility(iterate.model.point).rows.worst) <= 1
+
+
+def succeed(method: Method, iterate: Iterate, check: Check) -> Decision:
+    """With a `check` that has passed, unless the point turns out to be a saddle."""
+    assert check.ok
+    if method.rules.may_give_way and iterate.model.point.f < iterate.memory.escape_fun:
+        lower = escape.from_saddle(method, iterate, check)
+        if lower and (onward := recovery.from_better_point(method, iterate, lower)):
+            return Decision(onward)
+    return Decision(iterate, Status.SUCCESS, Answer(check.kkt, check))
+
+
+def stall(method: Method, iterate: Iterate, check: Check | None = None) -> Decision:
+    """Unless a second attempt is left."""
+    if again := second_attempt(method, iterate):
+        return Decision(again)
+    is_kinked = has_kink(method.evaluator, iterate.model.point)
+    return Decision(iterate, Status.STALLED, Answer(best_point(method, iterate), check, is_kinked))
+
+
+def at_start(method: Method, iterate: Iterate) -> Decision:
+    """The test at the start itself, so that a solve from an answer costs one check of it."""
+    checker, point, y = method.checker(iterate, MARGIN), iterate.model.point, iterate.model.estimate
+    if not checker.is_promising(point, y, 0 * point.x):
+        iterate, curvatures = with_curvature(method, iterate)
+        if not checker.is_promising(point := iterate.model.point, y, curvatures):
+            return Decision(iterate)
+    if (check := checker(point, y)).ok:
+        return succeed(method, iterate, check)
+    return Decision(with_curvature(method, iterate)[0])
+
+
+def at_limit(method: Method, iterate: Iterate, limit: Status) -> Decision:
+    """A limit ends the solve, as a success if the iterate happens to pass."""
+    if iterate.model.is_defined and (errors := method.errors(iterate)).plain_error <= 1:
+        check = run_test(method, iterate, errors, is_last_chance=True)[1]
+        if check.ok:
+            return Decision(iterate, Status.SUCCESS, Answer(check.kkt, check))
+    return Decision(iterate, limit, Answer(best_point(method, iterate)))
+
+
+def at_horizon(method: Method, iterate: Iterate) -> Decision:
+    """Out here round-off could hide a violation, so a point on the way must have been feasible."""
+    point, best = iterate.model.point, iterate.best or iterate.model.kkt
+    if not is_feasible(method, best):
+        return Decision(recovery.back_to(method, iterate, best.point))
+    feasibility = method.checker(iterate).feasibility(point)
+    if namespace(point.x).all(feasibility.violations <= feasibility.relative):
+        return Decision(iterate, Status.UNBOUNDED, Answer(iterate.model.kkt))
+    return Decision(recovery.begin_restoration(method, iterate))
+
+
+def best_point(method: Method, iterate: Iterate) -> Residuals:
+    """What a failed solve returns. The paper's method returns its last iterate."""
+    kkt = iterate.model.kkt
+    is_searched = method.rules.may_give_way and iterate.model.is_defined
+    return better(method, iterate.best, kkt) if is_searched else kkt

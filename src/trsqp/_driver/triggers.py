@@ -1,0 +1,57 @@
+"""The signs in an iterate that call for a recovery. They steer, and decide no status."""
+
+import math
+
+from trsqp._arrays import dot, epsilon, max_norm, namespace
+from trsqp._curvature import LimitedCurvature
+from trsqp._driver.errors import AIM, Errors
+from trsqp._driver.iterate import Iterate
+from trsqp._driver.method import Method
+from trsqp._step.choice import is_eligible
+
+SWOLLEN = 1e3  # times the gradient: such multipliers are a sign of degenerate constraints
+NEAR_HORIZON = 1e-3  # round-off may stop the steps this far short of it
+
+
+def needs_monotone(method: Method, iterate: Iterate, errors: Errors) -> bool:
+    """An adaptive μ has no guarantee of progress (Nocedal, Wächter and Waltz 2009), and steps
+    whose rows cannot give way have none where the constraints are degenerate."""
+    model, progress, region = iterate.model, iterate.progress, iterate.region
+    if region.is_monotone or not (progress.is_stalled or progress.is_fruitless):
+        return False
+    if not (region.allows_newton and method.rules.solves_exactly and is_eligible(model)):
+        return False
+    if model.barrier and iterate.curvature is None and method.has_sparse_rows(model):
+        return True
+    return is_degenerate(iterate, errors) and not isinstance(iterate.curvature, LimitedCurvature)
+
+
+def is_degenerate(iterate: Iterate, errors: Errors) -> bool:
+    """Nearly feasible, with multipliers far above the gradient that they balance."""
+    model = iterate.model
+    forces = model.kkt.multipliers * model.point.row_norms
+    largest = max(max_norm(model.multipliers), max_norm(forces))
+    return errors.violation <= 1 / AIM and largest > SWOLLEN * iterate.gradient_scale
+
+
+def has_run_off(method: Method, iterate: Iterate, is_stuck: bool = False) -> bool:
+    """Whether x has gone as far as floating point allows, and the objective is still falling."""
+    point, memory = iterate.model.point, iterate.memory
+    x, xp = point.x * point.units.scale, namespace(point.x)
+    horizon = memory.farthest_x * (NEAR_HORIZON if is_stuck else 1.0)
+    lowest = -(float(xp.finfo(x.dtype).max) ** 0.3) * max(1.0, abs(memory.first_fun))
+    if not (point.f < lowest or max_norm(x) > horizon):
+        return False
+    # The variables that no bound stops must account for a fair part of the objective.
+    move = point.x - memory.start / point.units.scale
+    is_open = method.setting.bounds.distance(point.x, move) == math.inf
+    fall = -dot(point.gradient, xp.where(is_open, move, 0.0))
+    return fall > AIM * max(abs(point.f), abs(memory.first_fun))
+
+
+def has_gained(iterate: Iterate, errors: Errors) -> bool:
+    """Since the last restart, the objective has fallen by more than luck."""
+    point = iterate.model.point
+    eps, noise = epsilon(point.x), point.accuracy.noise.f
+    luck = math.sqrt(eps) * min(abs(point.f), errors.objective_scale)
+    return iterate.memory.restart_fun - point.f > luck + 10 * (noise + eps * abs(point.f))
