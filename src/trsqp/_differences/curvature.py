@@ -92,8 +92,11 @@ class LocalCurvature:
         found = abs(self.product()(direction)) / (1e-3 * lengths)
         return namespace(found).where(found < math.inf, found, 0.0)
 
-    def product(self) -> Callable[[Array], Array]:
-        """v -> H v, which is not a number where the gradient beside the point is undefined."""
+    def product(self, scales: Array | None = None) -> Callable[[Array], Array]:
+        """v -> H v, which is not a number where the gradient beside the point is undefined.
+
+        Its differences suit the variables' magnitudes, or else these `scales`.
+        """
         if self.hessian is not None:
             return self.hessian.__matmul__
         point, error = self._point, epsilon(self._point.x) ** 0.75
@@ -101,8 +104,10 @@ class LocalCurvature:
             relative = point.errors.gradient / (point.accuracy.change[0] or math.inf)
             error = min(1e-2, max(error, relative) ** 0.75)
 
+        lengths = point.magnitudes if scales is None else scales
+
         def times(v: Array) -> Array:
-            length = math.sqrt(error) / (max_norm(v / point.magnitudes) or 1.0)
+            length = math.sqrt(error) / (max_norm(v / lengths) or 1.0)
             return self._change(self._beside(length * v)) / length
 
         return times
@@ -111,6 +116,15 @@ class LocalCurvature:
         """Of the Lagrangian along a short step, at its end. Infinite if undefined there."""
         there = self._beside(step)
         return math.inf if there is None else dot(self._gradient_at(there), there.x - self._point.x)
+
+    def fall_beside(self, step: Array) -> float:
+        """Of the Lagrangian over a short step, beyond what noise explains."""
+        point, y, noise = self._point, self._multipliers, self._point.accuracy.noise
+        if (there := self._evaluator.finite_values(self._within_bounds(step))) is None:
+            return 0.0
+        errors = noise.f + (0.0 if noise.c is None else dot(abs(y), noise.c))
+        errors += epsilon(y) * (abs(point.f) + dot(abs(y), point.row_terms))
+        return max(0.0, point.f - there.f + dot(y, point.c - there.c) - 8 * errors)
 
     @cached_property
     def _gradient(self) -> Array:
@@ -125,9 +139,12 @@ class LocalCurvature:
         forces = absolute_product(point.transpose, self._multipliers)
         return float(self._has_objective) * abs(point.gradient) + forces
 
-    def _beside(self, step: Array) -> Point | None:
+    def _within_bounds(self, step: Array) -> Array:
         x, bounds = self._point.x + step, self._evaluator.bounds
-        x = x if bounds.is_free else clip(x, bounds.lower, bounds.upper)
+        return x if bounds.is_free else clip(x, bounds.lower, bounds.upper)
+
+    def _beside(self, step: Array) -> Point | None:
+        x = self._within_bounds(step)
         return self._evaluator.finite_point(x, self._point.accuracy._replace(is_central=False))
 
     def _change(self, there: Point | None) -> Array:

@@ -46,6 +46,8 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
         if check.ok:
             return ending.succeed(method, iterate, check)
         iterate = _tightened(iterate, errors, check)
+        if curvatures is None and iterate.model.point.errors is not None:
+            curvatures = recovery.probed_curvatures(method, iterate)  # differences need true scales
 
     if is_stuck and not ending.holds(method, iterate):
         return Decision(recovery.begin_restoration(method, iterate))
@@ -110,7 +112,7 @@ def _is_test_due(
     if errors.meets_aims or iterate.progress.has_polished:
         return True
     if point.errors is not None and not method.aim and errors.error <= MARGIN:
-        return True  # with differences, the last digits are dear
+        return errors.meets_stated_aims or point.has_forward_differences  # the last digits are dear
     if curvatures is None or not (errors.violation <= 1 and errors.meets_stated_aims):
         return False
     return method.checker(iterate).is_promising(point, iterate.model.kkt.multipliers, curvatures)

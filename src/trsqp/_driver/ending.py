@@ -1,8 +1,9 @@
 """The ways in which a solve ends. `SUCCESS` comes from the termination test alone."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from trsqp._arrays import namespace
+from trsqp._arrays import max_norm, namespace
 from trsqp._differences.noise import has_kink
 from trsqp._driver import escape, recovery
 from trsqp._driver.answer import Answer, better, is_feasible, projected
@@ -30,7 +31,7 @@ def run_test(
 
     While further steps can help, a test that passes without a margin counts as failed.
     """
-    goal = 1.0 if is_last_chance or iterate.progress.has_polished else MARGIN
+    goal = 1.0 if is_last_chance else 2 * MARGIN if iterate.progress.has_polished else MARGIN
     checker, landed = method.checker(iterate, goal, is_thorough=is_last_chance), None
     if (point := projected(method, iterate, errors, checker)) is not None:
         landed = checker(point, iterate.model.kkt.multipliers)
@@ -68,12 +69,21 @@ def stall(method: Method, iterate: Iterate, check: Check | None = None) -> Decis
 
 def at_start(method: Method, iterate: Iterate) -> Decision:
     """The test at the start itself, so that a solve from an answer costs one check of it."""
-    checker, point, y = method.checker(iterate, MARGIN), iterate.model.point, iterate.model.estimate
+    checker, point, y = (
+        method.checker(iterate, is_thorough=True),
+        iterate.model.point,
+        iterate.model.estimate,
+    )
     if not checker.is_promising(point, y, 0 * point.x):
         iterate, curvatures = with_curvature(method, iterate)
         if not checker.is_promising(point := iterate.model.point, y, curvatures):
             return Decision(iterate)
-    if (check := checker(point, y)).ok:
+    check = checker(point, y)
+    if check.ok and max_norm(check.first_order.complementarity.errors):
+        at_multipliers = iterate.on(replace(iterate.model, estimate=check.kkt.multipliers))
+        landed = projected(method, at_multipliers, method.errors(iterate), checker)
+        check = checker(landed, check.kkt.multipliers) if landed else check
+    if check.ok:
         return succeed(method, iterate, check)
     return Decision(with_curvature(method, iterate)[0])
 

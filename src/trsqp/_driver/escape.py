@@ -11,10 +11,13 @@ from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise,
 from trsqp._differences.curvature import LocalCurvature
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
+from trsqp._linalg.inertia import negative_curvature
 from trsqp._linalg.lanczos import lowest_mode
+from trsqp._linalg.matrices import scaled
 from trsqp._linalg.operator import Operator
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
+from trsqp._step.choice import is_eligible
 from trsqp._termination.active_set import tangent_projection
 from trsqp._termination.check import Check
 
@@ -57,18 +60,37 @@ def from_saddle(method: Method, iterate: Iterate, check: Check) -> Point | None:
     )
     if lower := _past_touching_bounds(method, iterate, check, is_held, is_fixed):
         return lower
+    curvature = LocalCurvature(method.evaluator, point, test.multipliers)
+    if (
+        iterate.curvature is None
+        and method.evaluator.has_whole_hessian
+        and is_eligible(iterate.model)
+    ):
+        if iterate.region.is_convex:  # the inertia of the last step has shown it
+            return None
+        if (hessian := curvature.hessian) is not None and not isinstance(hessian, Operator):
+            least = CURVED * scale / point.magnitude**2
+            held = scaled(point.jacobian, is_held.astype(point.x.dtype))
+            mode = negative_curvature(
+                hessian, held, is_fixed, least, method.setting.factorise.eliminate
+            )
+            if mode is not None or iterate.memory.accepted:
+                return (
+                    None
+                    if mode is None
+                    else _walk(method, iterate, check, mode.astype(point.x.dtype))
+                )
     if not (count := _products(method, iterate, point, is_fixed)):
         return None
     project = tangent_projection(method.setting.factorise, point, is_held, is_fixed)
     draw = noise(n := point.x.shape[0], 3, point.x)
     if not norm(start := project(draw)) > 1e-3 * norm(draw) / n:
         return None
-    times = LocalCurvature(method.evaluator, point, test.multipliers).product()
-    curvature, mode = lowest_mode(times, project, start, count)
-    curvature *= point.magnitude**2
-    if curvature < -CURVED * scale:
+    lowest, mode = lowest_mode(curvature.product(), project, start, count)
+    lowest *= point.magnitude**2
+    if lowest < -CURVED * scale:
         return _walk(method, iterate, check, mode)
-    if not iterate.memory.accepted and not (curvature > CURVED * scale):
+    if not iterate.memory.accepted and not (lowest > CURVED * scale):
         # As for a product of three variables at zero, where only higher derivatives tell.
         return _walk(method, iterate, check, start) or _walk(
             method, iterate, check, project(abs(draw))
@@ -102,8 +124,6 @@ def _products(method: Method, iterate: Iterate, point: Point, is_fixed: Array) -
     symmetry has kept them from the way down."""
     evaluator, is_unmoved = method.evaluator, not iterate.memory.accepted
     if iterate.curvature is None and evaluator.has_whole_hessian:
-        if iterate.region.is_convex:  # the inertia has shown it
-            return 0
         is_dear = isinstance(point.jacobian, Operator) and not is_unmoved
         return FEW_PRODUCTS if is_dear else MANY_PRODUCTS if is_unmoved else PRODUCTS
     xp, x = namespace(point.x), point.x * point.units.scale

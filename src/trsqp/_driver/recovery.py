@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from trsqp._arrays import Array, full, max_norm, namespace
+from trsqp._arrays import Array, at_most, full, max_norm, namespace
 from trsqp._curvature import (
     Curvature,
     DenseCurvature,
@@ -128,8 +128,10 @@ def switch_to_central(method: Method, iterate: Iterate) -> Iterate:
 
 def _differenced_anew(method: Method, iterate: Iterate, is_stalled: bool) -> Iterate:
     old = iterate.model.point
+    # A simulation that begins from its last run may not give the same values twice.
+    values = (method.evaluator.finite_values(old.x) if is_stalled else None) or old
     return iterate.on(
-        replace(iterate.model, point=centrally(method.evaluator, old, old, is_stalled))
+        replace(iterate.model, point=centrally(method.evaluator, values, old, is_stalled))
     )
 
 
@@ -151,33 +153,34 @@ def revise_scales(
     """
     if not is_automatic(method.options) or iterate.memory.is_second_attempt:
         return None
-    kkt, point, curvature = iterate.model.kkt, iterate.model.point, iterate.curvature
-    xp, is_stale = namespace(point.x), False
+    point, curvature = iterate.model.point, iterate.curvature
+    is_stale = False
     curvatures = probed_curvatures(method, iterate) if curvatures is None else curvatures
     if isinstance(curvature, DenseCurvature) and iterate.restoration is None:
         is_stale = curvature.overstates(curvatures)
     if isinstance(curvature, DenseCurvature) and is_stale:
         iterate = iterate._replace(curvature=curvature.with_diagonal(curvatures))
-    units = estimated_units(method.evaluator, point, curvatures)
-    # The termination test asks nothing of a variable that is this far below its start.
-    least = xp.minimum(point.units.scale, START**2 * abs(iterate.memory.start))
-    # And one that has grown has shown how far it can move.
-    x = point.x * point.units.scale
-    grown = xp.where(
-        point.magnitudes > OUTGROWN / 4, xp.minimum(abs(x), abs(x - iterate.memory.start)), 0.0
-    )
-    units = Units.near(xp.maximum(units.scale, xp.maximum(least, grown)), x)
-    if kkt.distance is not None:  # a variable on its way to a bound shows nothing of its scale
-        is_pressed = abs(kkt.lagrangian_gradient) > curvatures * kkt.distance
-        is_kept = (
-            is_pressed & (kkt.distance <= point.magnitudes) & (units.scale < point.units.scale)
-        )
-        units = Units.near(
-            xp.where(is_kept, point.units.scale, units.scale), point.x * point.units.scale
-        )
+    units = _revised_units(method, iterate, curvatures)
     if differ(units, point.units):
         return rescaled(method, iterate, units)
     return iterate.on(iterate.model) if is_stale else None
+
+
+def _revised_units(method: Method, iterate: Iterate, curvatures: Array) -> Units:
+    kkt, point, start = iterate.model.kkt, iterate.model.point, iterate.memory.start
+    xp, old = namespace(start), point.units.scale
+    x, scales = point.x * old, estimated_units(method.evaluator, point, curvatures).scale
+    # The termination test asks nothing of a variable that is far below its start.
+    least = START * at_most(START * abs(start), max(1.0, max_norm(x)))
+    scales = xp.maximum(scales, xp.minimum(old, least))
+    # One that has grown has shown how far it can move.
+    travelled = xp.minimum(abs(x), abs(x - start))
+    scales = xp.where(point.magnitudes > OUTGROWN / 4, xp.maximum(scales, travelled), scales)
+    if kkt.distance is not None:  # and one on its way to a bound shows nothing of its scale
+        is_pressed = abs(kkt.lagrangian_gradient) > curvatures * kkt.distance
+        is_near = kkt.distance <= point.magnitudes
+        scales = xp.where(is_pressed & is_near, xp.maximum(scales, old), scales)
+    return Units.near(scales, x)
 
 
 def rescaled(method: Method, iterate: Iterate, units: Units) -> Iterate:

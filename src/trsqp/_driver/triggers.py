@@ -2,11 +2,13 @@
 
 import math
 
-from trsqp._arrays import dot, epsilon, max_norm, namespace
+from trsqp._arrays import Array, dot, epsilon, max_norm, namespace
 from trsqp._curvature import LimitedCurvature
 from trsqp._driver.errors import AIM, Errors
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
+from trsqp._linalg.matrices import absolute_product
+from trsqp._problem.point import Point
 from trsqp._step.choice import is_eligible
 
 SWOLLEN = 1e3  # times the gradient: such multipliers are a sign of degenerate constraints
@@ -23,7 +25,9 @@ def needs_monotone(method: Method, iterate: Iterate, errors: Errors) -> bool:
         return False
     if model.barrier and iterate.curvature is None and method.has_sparse_rows(model):
         return True
-    return is_degenerate(iterate, errors) and not isinstance(iterate.curvature, LimitedCurvature)
+    curvature = iterate.curvature
+    has_no_factor = isinstance(curvature, LimitedCurvature) and curvature.update != "scaled"
+    return is_degenerate(iterate, errors) and not has_no_factor
 
 
 def is_degenerate(iterate: Iterate, errors: Errors) -> bool:
@@ -42,11 +46,25 @@ def has_run_off(method: Method, iterate: Iterate, is_stuck: bool = False) -> boo
     lowest = -(float(xp.finfo(x.dtype).max) ** 0.3) * max(1.0, abs(memory.first_fun))
     if not (point.f < lowest or max_norm(x) > horizon):
         return False
-    # The variables that no bound stops must account for a fair part of the objective.
-    move = point.x - memory.start / point.units.scale
-    is_open = method.setting.bounds.distance(point.x, move) == math.inf
-    fall = -dot(point.gradient, xp.where(is_open, move, 0.0))
+    move, kkt = point.x - memory.start / point.units.scale, iterate.model.kkt
+    if _is_blocked_ahead(method, point, move):
+        return False
+    # The move must account for a fair part of the objective, and no constraint may hold it up.
+    fall = min(-dot(point.gradient, move), -dot(kkt.lagrangian_gradient, move))
     return fall > AIM * max(abs(point.f), abs(memory.first_fun))
+
+
+def _is_blocked_ahead(method: Method, point: Point, move: Array) -> bool:
+    """Whether more of this move would lead to a bound, of a variable or of an inactive row."""
+    xp, bounds, rows = namespace(move), method.setting.bounds, method.setting.rows
+    stated, distances = abs(move * point.units.scale), bounds.distance(point.x, move)
+    is_running = stated > AIM**3 * max_norm(stated)
+    if xp.any(is_running & (distances < math.inf)):
+        return True
+    change, terms = point.jacobian @ move, absolute_product(point.jacobian, move)
+    distances = xp.where(rows.lower < rows.upper, rows.distance(point.c, change), math.inf)
+    is_inactive = (distances > AIM**1.5 * terms) & (distances < math.inf)
+    return bool(xp.any(is_inactive & (abs(change) > AIM**3 * terms)))
 
 
 def has_gained(iterate: Iterate, errors: Errors) -> bool:

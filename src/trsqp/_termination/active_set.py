@@ -47,9 +47,9 @@ def sides(feasibility: Feasibility) -> tuple[list[Array], list[Array]]:
 
 
 def fitted_multipliers(
-    factorise: Factoriser, point: Point, test: BackwardError, is_first: bool
+    factorise: Factoriser, point: Point, test: BackwardError, is_first: bool, is_weighted: bool
 ) -> Array:
-    """By least squares, with each variable weighted by its tolerance in the `test`.
+    """By least squares, in which each variable may be weighted by its tolerance in the `test`.
 
     The first fit takes all that is at a bound for active, and later ones what had the right sign.
     """
@@ -62,7 +62,7 @@ def fitted_multipliers(
         return y
     tolerances = xp.where(is_fixed, 0.0, test.variables.tolerances)
     tolerances = tolerances + WEIGHT_RANGE * (largest(tolerances) or 1.0)
-    columns = xp.where(is_fixed, 0.0, 1 / tolerances)
+    columns = xp.where(is_fixed, 0.0, 1 / tolerances if is_weighted else point.magnitudes)
     factor, weights = factorised(factorise, point, is_held, columns)
     return y + weights * factor.multipliers(columns * test.residuals)
 

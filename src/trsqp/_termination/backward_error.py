@@ -88,11 +88,11 @@ class Feasibility:
         self.tolerances, self.evidence, eps = tolerances, evidence, epsilon(evidence.x)
         x, c, xp = evidence.x, evidence.c, namespace(evidence.x)
         self.floor = eps**FLOOR
-        sizes = abs(x) + START * abs(evidence.start)
-        # A wrong scale must not loosen the test, so the point itself limits them.
-        highest = at_least(_largest(sizes * evidence.units), 1.0) / evidence.units
+        # Neither a wrong scale nor a wild start may loosen the test, so the point limits both.
+        highest = at_least(_largest(abs(x) * evidence.units), 1.0) / evidence.units
         self.scales = xp.minimum(evidence.scales, highest)
-        self.sizes = sizes + self.floor / tolerances.optimality * self.scales
+        self.sizes = abs(x) + xp.minimum(START * abs(evidence.start), highest)
+        self.sizes = self.sizes + self.floor / tolerances.optimality * self.scales
         self.violations = abs(c - clip(c, *evidence.rows))
         self.noise = ROUND_OFF * eps * (abs(c) + evidence.absolute(x))
         # A row that no variable enters is a sum of constants, whose terms cannot be seen.
@@ -131,41 +131,45 @@ class BackwardError:
         self._tolerance, self._floor = feasibility.tolerances.optimality, feasibility.floor
         sizes = self._sizes = feasibility.sizes
         # The change in the objective, to first order, if every variable changed by its own value.
-        sensitivity = _sum(abs(evidence.gradient) * (sizes - START * abs(evidence.start)))
-        self._sensitivity = sensitivity
-
-        # Only what is active gets a multiplier, of the right sign. A barrier stops short of its
-        # bounds, so one also counts if going there would gain next to nothing.
-        def active(
-            values: Array, bounds: tuple, force: Array, near: Array, scales: Array
-        ) -> tuple[Array, Array]:
-            distance = at_least(xp.where(force > 0, bounds[1] - values, values - bounds[0]), 0.0)
-            distance = xp.where(bounds[0] == bounds[1], 0.0, distance)
-            gain = xp.where(distance <= COARSEST * scales, distance, distance / COARSEST) * abs(
-                force
-            )
-            holds = (distance <= near) | (gain <= least * sensitivity)
-            return xp.where(holds, force, 0.0), xp.where(holds, distance, 0.0)
-
-        least, near = min(self._tolerance, self._eps**0.38), self._tolerance * sizes
-        y, self._row_distances = active(
+        self._sensitivity = _sum(abs(evidence.gradient * evidence.x))
+        y, self._row_distances = self._active(
             evidence.c, evidence.rows, multipliers, feasibility.relative, feasibility.lengths
         )
-        gradient = evidence.gradient + evidence.transposed(y)
-        z, self._distances = active(
+        gradient, near = (
+            evidence.gradient + evidence.transposed(y),
+            self._tolerance * abs(evidence.x),
+        )
+        z, self._distances = self._active(
             evidence.x, evidence.bounds, -gradient, near, feasibility.scales
         )
         self.multipliers, self.bound_multipliers, self.residuals = y, z, gradient + z
         # What no constraint balances is an error, and must not pass for a size.
         balanced = at_least(abs(evidence.gradient) - abs(self.residuals), 0.0)
-        self.objective_scale = abs(evidence.f) + _sum(
-            balanced * (sizes - START * abs(evidence.start))
-        )
+        self._balanced = _sum(balanced * abs(evidence.x))
+        self.objective_scale = abs(evidence.f) + self._balanced
         self._forces = evidence.absolute_transposed(y)
         self._terms = abs(evidence.gradient) + self._forces
         self._errors = 0 * sizes
         if evidence.gradient_errors is not None:
             self._errors = ERROR_MARGIN * evidence.gradient_errors(y)
+
+    def _active(
+        self, values: Array, bounds: tuple[Array, Array], force: Array, near: Array, scales: Array
+    ) -> tuple[Array, Array]:
+        """The multipliers of what is active, which have the right signs, and its distances.
+
+        A barrier stops short of a bound, so that also counts if going there gains next to nothing.
+        """
+        xp, (lower, upper) = self._xp, bounds
+        distances = at_least(xp.where(force > 0, upper - values, values - lower), 0.0)
+        distances = xp.where(lower == upper, 0.0, distances)
+        gains = abs(force) * xp.where(
+            distances <= COARSEST * scales, distances, distances / COARSEST
+        )
+        holds = (distances <= near) | (
+            gains <= min(self._tolerance, self._eps**0.38) * self._sensitivity
+        )
+        return xp.where(holds, force, 0.0), xp.where(holds, distances, 0.0)
 
     @cached_property
     def _allowances(self) -> Array:
@@ -213,8 +217,12 @@ class BackwardError:
 
     @cached_property
     def _negligible(self) -> Array:
-        """A change in the objective."""
-        return self._tolerance * self.objective_scale + self._floor * self._own_terms
+        """A change in the objective. Its terms count for little, since x may have an offset."""
+        scale = abs(self._evidence.f) + self._eps**0.2 * self._balanced
+        round_off = self._floor * _sum(abs(self.multipliers) * self.feasibility.lengths)
+        return self._tolerance * scale + self._xp.minimum(
+            round_off, self._floor * self._own_terms / COARSEST
+        )
 
     @cached_property
     def complementarity(self) -> Comparison:
@@ -234,7 +242,7 @@ class BackwardError:
     @cached_property
     def resolution(self) -> Comparison:
         """Whether differences are fine enough to tell a slope from none."""
-        xp, scales, errors = self._xp, self._evidence.scales, self._errors
+        xp, scales, errors = self._xp, self.feasibility.scales, self._errors
         terms = self._terms + self.curvature * at_least(scales / self._sizes, 1.0)
         # A variable that nothing depends on has no terms, and an objective that is level has none.
         largest = _largest(terms * scales)
@@ -275,30 +283,41 @@ class BackwardError:
     # So a Newton step must also gain next to nothing.
 
     @cached_property
+    def _unresolved(self) -> Array:
+        """The part of each variable's size that is not asked for. An offset makes it smaller."""
+        shares = at_most(self.feasibility.scales / self._sizes, 1.0)
+        return RESOLUTION * self._floor + self._eps**0.5 * shares
+
+    @cached_property
     def plain_gain(self) -> Comparison:
-        """The same as the next, with no credit for curvature."""
-        return self._gain(0.0)
+        """If this passes, no Newton step is needed: even a step as large as x gains too little."""
+        return self._gain(0.0, self._sizes)
 
     def first_order_gain(self, can_refine: bool) -> Comparison:
-        """If this passes, no Newton step is needed: even a step as large as x gains too little.
+        """The same, less what the round-off of x explains.
 
-        It takes a residual that is lost in round-off for zero. Unless a Newton step `can_refine`
-        the answer, it does so with one that a change below the resolution of x would cause.
+        Unless a Newton step `can_refine` the answer, the curvature must stand in for one. It is
+        trusted up to a condition number of 1 / COARSEST.
         """
-        return self._gain(self._floor) if can_refine else self._gain(RESOLUTION * self._floor, True)
+        if can_refine:
+            return self._gain(self._floor * self.curvature, self._sizes)
+        shares = abs(self.residuals) / (COARSEST * self.curvature)
+        lengths = self._sizes * self._xp.where(shares < 1, shares, 1.0)
+        return self._gain(self._unresolved * self.curvature, lengths)
 
-    def _gain(self, resolution: float, trusts_curvature: bool = False) -> Comparison:
-        lost = resolution * self.curvature + self._allowances + self._floor * self._terms
-        residuals, lengths = at_least(abs(self.residuals) - lost, 0.0), self._sizes
-        if trusts_curvature:  # up to a condition number of 1 / COARSEST
-            shares = residuals / (COARSEST * self.curvature)
-            lengths = lengths * self._xp.where(shares < 1, shares, 1.0)
-        gain = _sum(residuals * lengths)
+    def _gain(self, lost: Array | float, lengths: Array) -> Comparison:
+        lost = lost + self._allowances + self._floor * self._terms
+        gain = _sum(at_least(abs(self.residuals) - lost, 0.0) * lengths)
         return Comparison(gain, self._tolerance * self.objective_scale)
 
     def newton_gain(self, gain: Array) -> Comparison:
-        unresolved = (RESOLUTION * self._floor) ** 2 * self._own_terms
-        return Comparison(gain, self._tolerance * self.objective_scale + unresolved)
+        """The least of the variables' unresolved gains is allowed, so no steep one excuses another."""
+        xp, unresolved = self._xp, self._unresolved**2 * self.curvature * self._sizes
+        least = 1 / _largest(1 / xp.where(unresolved > 0, unresolved, math.inf))
+        least = (
+            xp.minimum(least, _sum(unresolved)) + (RESOLUTION * self._floor) ** 2 * self._own_terms
+        )
+        return Comparison(gain, self._tolerance * self.objective_scale + least)
 
 
 def _sum(v: Array) -> Array:

@@ -24,7 +24,7 @@ from trsqp._termination.backward_error import (
     Tolerances,
 )
 
-REFITS = 2
+FITS = (True, True), (False, True), (False, False), (False, True)  # as `fitted_multipliers` asks
 GENEROUS = 100.0
 CG_STEPS = 10  # towards the Newton step. Each may cost a gradient, and adds to a lower bound.
 NEGLIGIBLE = 1e-7  # of the objective's largest term: a smaller multiplier may well stand for zero
@@ -95,7 +95,7 @@ class Checker:
         feasibility, y = self.feasibility(point), multipliers
         test = BackwardError(feasibility, 0 * point.c if y is None else y, 0 * point.x)
         if y is None:
-            y = fitted_multipliers(self.factorise, point, test, is_first=True)
+            y = fitted_multipliers(self.factorise, point, test, is_first=True, is_weighted=False)
             test = BackwardError(feasibility, y, test.curvature)
         curvature, gain = LocalCurvature(self.evaluator, point, test.multipliers), None
         if float(feasibility.rows.worst) <= 1:
@@ -120,8 +120,9 @@ class Checker:
         y, curvature = multipliers, GENEROUS * diagonal * feasibility.sizes
         test = BackwardError(feasibility, 0 * point.c if y is None else y, curvature)
         if y is None and point.c.shape[0]:
-            y = fitted_multipliers(self.factorise, point, test, is_first=True)
-            test = self._with_best_multipliers(point, BackwardError(feasibility, y, curvature))
+            y = fitted_multipliers(self.factorise, point, test, is_first=True, is_weighted=False)
+            quick = replace(self, is_thorough=False, goal=GENEROUS**0.5)
+            test = quick._with_best_multipliers(point, BackwardError(feasibility, y, curvature))
         # An entry that only the rows' curvature accounts for is small beside the others.
         return float(test.dual_infeasibility.worst) <= GENEROUS**0.5
 
@@ -141,8 +142,10 @@ class Checker:
         terms = max_norm(terms * point.magnitudes)
         is_negligible = abs(y) * point.row_norms <= NEGLIGIBLE * terms
         yield BackwardError(feasibility, namespace(y).where(is_negligible, 0.0, y), *curvatures)
-        for fit in range(REFITS):
-            y = fitted_multipliers(self.factorise, point, test, is_first=not fit)
+        if not point.gradient_size:
+            yield BackwardError(feasibility, 0 * y, *curvatures)
+        for is_first, is_weighted in FITS[: None if self.is_thorough else 2]:
+            y = fitted_multipliers(self.factorise, point, test, is_first, is_weighted)
             yield (test := BackwardError(feasibility, y, *curvatures))
         assert self.evaluator.rows is not None
         has_signs = self.evaluator.rows.ranges.size or not self.evaluator.bounds.is_free
@@ -159,22 +162,25 @@ class Checker:
         return float(test.plain_gain.worst) <= self.goal
 
     def _gain(self, point: Point, test: BackwardError, curvature: LocalCurvature) -> Comparison:
-        if self._has_no_gain(test) or not self.evaluator.has_derivatives:
-            return test.first_order_gain(self.evaluator.has_derivatives)
+        gain = test.first_order_gain(can_refine := self.evaluator.has_derivatives)
+        if self._has_no_gain(test) or not (can_refine or float(gain.worst) <= self.goal):
+            return gain
         assert self.evaluator.rows is not None
-        rows = self.evaluator.rows
+        rows, scales = self.evaluator.rows, test.feasibility.scales
         is_held = (test.multipliers != 0) | (rows.lower == rows.upper)
         project = tangent_projection(self.factorise, point, is_held, test.bound_multipliers != 0)
-        gain = test.first_order_gain(can_refine=True)
         if float(gain.worst) > self.goal:
-            gain = _newton_gain(point, test, project, curvature.product())
+            gain = _newton_gain(point, test, project, curvature.product(scales))
             if float(gain.errors[0]) <= self.goal * float(test.plain_gain.tolerances[0]):
                 return gain
-        # Beside a pole, too, the Newton step is below the resolution of x. At a minimum the slope
-        # turns within a short way.
+        # Beside a pole or in a stiff valley, too, the step seems below the resolution of x. At a
+        # minimum the Lagrangian rises within a short way.
         downhill = -project(test.residuals)
         downhill = downhill * (PROBES[0] / (max_norm(downhill / test.feasibility.sizes) or 1.0))
-        return gain if curvature.slope_beside(downhill) >= 0 else test.plain_gain
+        if can_refine:
+            return gain if curvature.slope_beside(downhill) >= 0 else test.plain_gain
+        measured = test.newton_gain(full(1, curvature.fall_beside(downhill), point.x))
+        return measured if float(measured.worst) > self.goal else gain
 
 
 def _newton_gain(point: Point, test: BackwardError, project: Map, times: Map) -> Comparison:
@@ -187,7 +193,7 @@ def _newton_gain(point: Point, test: BackwardError, project: Map, times: Map) ->
             break
         image = project(times(direction))
         # Where the curvature is slight or negative, the step ends at the size of x.
-        longest = 1 / max_norm(direction / point.magnitudes)
+        longest = 1 / max_norm(direction / (abs(point.x) + test.feasibility.scales))
         along = dot(direction, image)
         length = squared / along if along * longest > squared else longest
         gain += length * squared / 2
