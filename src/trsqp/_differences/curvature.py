@@ -92,7 +92,9 @@ class LocalCurvature:
         found = abs(self.product()(direction)) / (1e-3 * lengths)
         return namespace(found).where(found < math.inf, found, 0.0)
 
-    def product(self, scales: Array | None = None) -> Callable[[Array], Array]:
+    def product(
+        self, scales: Array | None = None, is_central: bool = False
+    ) -> Callable[[Array], Array]:
         """v -> H v, which is not a number where the gradient beside the point is undefined.
 
         Its differences suit the variables' magnitudes, or else these `scales`.
@@ -108,7 +110,7 @@ class LocalCurvature:
 
         def times(v: Array) -> Array:
             length = math.sqrt(error) / (max_norm(v / lengths) or 1.0)
-            return self._change(self._beside(length * v)) / length
+            return self._change(self._beside(length * v, is_central)) / length
 
         return times
 
@@ -116,15 +118,6 @@ class LocalCurvature:
         """Of the Lagrangian along a short step, at its end. Infinite if undefined there."""
         there = self._beside(step)
         return math.inf if there is None else dot(self._gradient_at(there), there.x - self._point.x)
-
-    def fall_beside(self, step: Array) -> float:
-        """Of the Lagrangian over a short step, beyond what noise explains."""
-        point, y, noise = self._point, self._multipliers, self._point.accuracy.noise
-        if (there := self._evaluator.finite_values(self._within_bounds(step))) is None:
-            return 0.0
-        errors = noise.f + (0.0 if noise.c is None else dot(abs(y), noise.c))
-        errors += epsilon(y) * (abs(point.f) + dot(abs(y), point.row_terms))
-        return max(0.0, point.f - there.f + dot(y, point.c - there.c) - 8 * errors)
 
     @cached_property
     def _gradient(self) -> Array:
@@ -139,13 +132,10 @@ class LocalCurvature:
         forces = absolute_product(point.transpose, self._multipliers)
         return float(self._has_objective) * abs(point.gradient) + forces
 
-    def _within_bounds(self, step: Array) -> Array:
+    def _beside(self, step: Array, is_central: bool = False) -> Point | None:
         x, bounds = self._point.x + step, self._evaluator.bounds
-        return x if bounds.is_free else clip(x, bounds.lower, bounds.upper)
-
-    def _beside(self, step: Array) -> Point | None:
-        x = self._within_bounds(step)
-        return self._evaluator.finite_point(x, self._point.accuracy._replace(is_central=False))
+        x = x if bounds.is_free else clip(x, bounds.lower, bounds.upper)
+        return self._evaluator.finite_point(x, self._point.accuracy._replace(is_central=is_central))
 
     def _change(self, there: Point | None) -> Array:
         """Of the Lagrangian's gradient."""

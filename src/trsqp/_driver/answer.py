@@ -30,13 +30,13 @@ def projected(method: Method, iterate: Iterate, errors: Errors, checker: Checker
     if not method.setting.has_inequalities:
         return None
     # On the central path force · gap = μ, so of the two the larger tells which is to be zero.
-    xp, lengths, least = namespace(point.x), point.magnitudes, AIM * method.tolerances.optimality
-    row_lengths = point.row_norms * point.magnitude
+    xp, least = namespace(point.x), AIM * method.tolerances.optimality
+    feasibility = checker.feasibility(point)
+    lengths, row_lengths = feasibility.scales, feasibility.lengths
     near = []
     for force, length in ((kkt.lagrangian_gradient, lengths), (kkt.multipliers, row_lengths)):
         relative = abs(force) * length / errors.objective_scale / AIM
         near.append(length * xp.clip(relative, least * least, FARTHEST))
-    feasibility = checker.feasibility(point)
     x = projected_on_bounds(evaluator, checker.factorise, point, feasibility, (near[0], near[1]))
     if x is None or (values := evaluator.finite_values(x)) is None:
         return None

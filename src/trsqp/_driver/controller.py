@@ -112,7 +112,7 @@ def _is_test_due(
     if errors.meets_aims or iterate.progress.has_polished:
         return True
     if point.errors is not None and not method.aim and errors.error <= MARGIN:
-        return errors.meets_stated_aims or point.has_forward_differences  # the last digits are dear
+        return True  # with differences, the last digits are dear
     if curvatures is None or not (errors.violation <= 1 and errors.meets_stated_aims):
         return False
     return method.checker(iterate).is_promising(point, iterate.model.kkt.multipliers, curvatures)
@@ -135,7 +135,9 @@ def _onward(
         iterate = iterate.noting(revision=4 * model.point.magnitude)
     # Newton steps hardly depend on the scales, unless they use a quasi-Newton matrix.
     depends = model.estimate is None or isinstance(iterate.curvature, DenseCurvature)
-    is_due = has_outgrown or (depends and curvatures is not None)
+    is_due = has_outgrown or (
+        depends and curvatures is not None and not iterate.progress.is_stalled
+    )
     if is_due and (rescaled := recovery.revise_scales(method, iterate, curvatures)):
         return Decision(recovery.with_room(rescaled) if has_outgrown else rescaled)
     if model.barrier and (lowered := recovery.lower_barrier(iterate, errors)):

@@ -43,7 +43,9 @@ def has_run_off(method: Method, iterate: Iterate, is_stuck: bool = False) -> boo
     point, memory = iterate.model.point, iterate.memory
     x, xp = point.x * point.units.scale, namespace(point.x)
     horizon = memory.farthest_x * (NEAR_HORIZON if is_stuck else 1.0)
-    lowest = -(float(xp.finfo(x.dtype).max) ** 0.3) * max(1.0, abs(memory.first_fun))
+    lowest = -(float(xp.finfo(x.dtype).max) ** (0.3 if is_stuck else 0.45)) * max(
+        1.0, abs(memory.first_fun)
+    )
     if not (point.f < lowest or max_norm(x) > horizon):
         return False
     move, kkt = point.x - memory.start / point.units.scale, iterate.model.kkt

@@ -15,6 +15,7 @@ from trsqp._problem.units import Units
 from trsqp._scaling.estimate import Observations, ScaleFit
 
 REWEIGHTINGS = 2
+CANCELLED = 1e-12
 PROBES = 3  # of the curvature at the start, each in the units that the one before has led to
 
 
@@ -66,6 +67,8 @@ def estimated_units(evaluator: Evaluator, point: Point, curvatures: Array | None
             stated, gradient=gradient, jacobian=_resolved(stated.jacobian, errors.jacobian)
         )
     heights, jacobian = abs(point.c) + abs(evaluator.rows.violations(point.c)), stated.jacobian
+    # Where a row's terms cancel, its value says nothing of their size.
+    heights = namespace(scale).where(heights > CANCELLED * point.row_terms, heights, 0.0)
     if isinstance(jacobian, Operator):
         heights, jacobian = heights[:0], full((0, scale.shape[0]), 0.0, scale)
     curvatures = 0 * scale if curvatures is None else curvatures / (scale * scale)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -38,26 +39,40 @@ def tangent_projection(
     return lambda v: free * factor.project(free * v)
 
 
-def sides(feasibility: Feasibility) -> tuple[list[Array], list[Array]]:
+class Sides(NamedTuple):
     """Whether each row is at its lower and at its upper bound, and the same for each variable."""
-    evidence, near = feasibility.evidence, feasibility.tolerances.optimality * feasibility.sizes
+
+    at_low: Array
+    at_high: Array
+    at_lower: Array
+    at_upper: Array
+
+
+def sides(feasibility: Feasibility, width: float = 0.0) -> Sides:
+    """With `width` times the scales added to the tolerances."""
+    evidence = feasibility.evidence
     (low, high), (lower, upper), c, x = evidence.rows, evidence.bounds, evidence.c, evidence.x
-    rows = [c - low <= feasibility.relative, high - c <= feasibility.relative]
-    return rows, [x - lower <= near, upper - x <= near]
+    near = feasibility.tolerances.optimality * abs(x) + width * feasibility.scales
+    row_near = feasibility.relative + width * feasibility.lengths
+    return Sides(c - low <= row_near, high - c <= row_near, x - lower <= near, upper - x <= near)
 
 
 def fitted_multipliers(
-    factorise: Factoriser, point: Point, test: BackwardError, is_first: bool, is_weighted: bool
+    factorise: Factoriser,
+    point: Point,
+    test: BackwardError,
+    active: Sides | None,
+    is_weighted: bool,
 ) -> Array:
     """By least squares, in which each variable may be weighted by its tolerance in the `test`.
 
-    The first fit takes all that is at a bound for active, and later ones what had the right sign.
+    They are those of all that is `active`, or else of what had the right sign in the test.
     """
-    xp, y = namespace(point.x), test.multipliers
-    (at_low, at_high), (at_lower, at_upper) = sides(test.feasibility)
-    is_held, is_fixed = (at_low & at_high) | (y != 0), test.bound_multipliers != 0
-    if is_first:
-        is_held, is_fixed = is_held | at_low | at_high, is_fixed | at_lower | at_upper
+    xp, y, (low, high) = namespace(point.x), test.multipliers, test.feasibility.evidence.rows
+    is_held, is_fixed = (low == high) | (y != 0), test.bound_multipliers != 0
+    if active is not None:
+        is_held = is_held | active.at_low | active.at_high
+        is_fixed = is_fixed | active.at_lower | active.at_upper
     if not xp.any(is_held):
         return y
     tolerances = xp.where(is_fixed, 0.0, test.variables.tolerances)
@@ -67,16 +82,14 @@ def fitted_multipliers(
     return y + weights * factor.multipliers(columns * test.residuals)
 
 
-def best_multipliers(point: Point, test: BackwardError) -> Array | None:
+def best_multipliers(point: Point, test: BackwardError, active: Sides) -> Array | None:
     """Those with the least largest error, from a linear programme. None if that fails.
 
     At a degenerate vertex many multipliers fit, and least squares seldom finds the right signs.
     """
     from scipy.optimize import linprog  # which takes long to import
 
-    (at_low, at_high), (at_lower, at_upper) = (
-        map(to_host, pair) for pair in sides(test.feasibility)
-    )
+    at_low, at_high, at_lower, at_upper = map(to_host, active)
     sizes = to_host(test.variables.tolerances).astype(float)
     sizes = (
         sizes + WEIGHT_RANGE**2 * (sizes.max() or 1.0)

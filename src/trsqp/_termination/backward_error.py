@@ -296,14 +296,19 @@ class BackwardError:
     def first_order_gain(self, can_refine: bool) -> Comparison:
         """The same, less what the round-off of x explains.
 
-        Unless a Newton step `can_refine` the answer, the curvature must stand in for one. It is
-        trusted up to a condition number of 1 / COARSEST.
+        Unless a Newton step `can_refine` the answer at little cost, the curvature stands in for one
+        up to a condition number of 1 / COARSEST.
         """
         if can_refine:
             return self._gain(self._floor * self.curvature, self._sizes)
+        xp, lost = self._xp, self._unresolved * self.curvature
+        # Only an objective that has all but vanished is judged by the resolution of x.
+        has_vanished = COARSEST * self.objective_scale <= _sum(
+            lost * self._unresolved * self._sizes
+        )
         shares = abs(self.residuals) / (COARSEST * self.curvature)
-        lengths = self._sizes * self._xp.where(shares < 1, shares, 1.0)
-        return self._gain(self._unresolved * self.curvature, lengths)
+        lengths = self._sizes * xp.where(shares < 1, at_least(shares, COARSEST), 1.0)
+        return self._gain(xp.where(has_vanished, lost, 0.0), lengths)
 
     def _gain(self, lost: Array | float, lengths: Array) -> Comparison:
         lost = lost + self._allowances + self._floor * self._terms
@@ -311,7 +316,7 @@ class BackwardError:
         return Comparison(gain, self._tolerance * self.objective_scale)
 
     def newton_gain(self, gain: Array) -> Comparison:
-        """The least of the variables' unresolved gains is allowed, so no steep one excuses another."""
+        """The least of the variables' unresolved gains is allowed: no steep one excuses another."""
         xp, unresolved = self._xp, self._unresolved**2 * self.curvature * self._sizes
         least = 1 / _largest(1 / xp.where(unresolved > 0, unresolved, math.inf))
         least = (

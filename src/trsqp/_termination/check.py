@@ -14,7 +14,12 @@ from trsqp._linalg.operator import Operator
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
 from trsqp._problem.residuals import Residuals
-from trsqp._termination.active_set import best_multipliers, fitted_multipliers, tangent_projection
+from trsqp._termination.active_set import (
+    best_multipliers,
+    fitted_multipliers,
+    sides,
+    tangent_projection,
+)
 from trsqp._termination.backward_error import (
     BackwardError,
     Comparison,
@@ -24,9 +29,10 @@ from trsqp._termination.backward_error import (
     Tolerances,
 )
 
-FITS = (True, True), (False, True), (False, False), (False, True)  # as `fitted_multipliers` asks
+FITS = (True, True), (False, True), (False, False)  # (from all that is active, weighted)
+WIDTHS = 0.0, 1e-5  # in scales: what is this near its bound may have a multiplier too
 GENEROUS = 100.0
-CG_STEPS = 10  # towards the Newton step. Each may cost a gradient, and adds to a lower bound.
+FEW_CG_STEPS, CG_STEPS = 3, 10  # towards the Newton step. Each costs a gradient.
 NEGLIGIBLE = 1e-7  # of the objective's largest term: a smaller multiplier may well stand for zero
 
 
@@ -95,7 +101,9 @@ class Checker:
         feasibility, y = self.feasibility(point), multipliers
         test = BackwardError(feasibility, 0 * point.c if y is None else y, 0 * point.x)
         if y is None:
-            y = fitted_multipliers(self.factorise, point, test, is_first=True, is_weighted=False)
+            y = fitted_multipliers(
+                self.factorise, point, test, sides(feasibility), is_weighted=False
+            )
             test = BackwardError(feasibility, y, test.curvature)
         curvature, gain = LocalCurvature(self.evaluator, point, test.multipliers), None
         if float(feasibility.rows.worst) <= 1:
@@ -120,7 +128,9 @@ class Checker:
         y, curvature = multipliers, GENEROUS * diagonal * feasibility.sizes
         test = BackwardError(feasibility, 0 * point.c if y is None else y, curvature)
         if y is None and point.c.shape[0]:
-            y = fitted_multipliers(self.factorise, point, test, is_first=True, is_weighted=False)
+            y = fitted_multipliers(
+                self.factorise, point, test, sides(feasibility), is_weighted=False
+            )
             quick = replace(self, is_thorough=False, goal=GENEROUS**0.5)
             test = quick._with_best_multipliers(point, BackwardError(feasibility, y, curvature))
         # An entry that only the rows' curvature accounts for is small beside the others.
@@ -144,52 +154,56 @@ class Checker:
         yield BackwardError(feasibility, namespace(y).where(is_negligible, 0.0, y), *curvatures)
         if not point.gradient_size:
             yield BackwardError(feasibility, 0 * y, *curvatures)
-        for is_first, is_weighted in FITS[: None if self.is_thorough else 2]:
-            y = fitted_multipliers(self.factorise, point, test, is_first, is_weighted)
-            yield (test := BackwardError(feasibility, y, *curvatures))
         assert self.evaluator.rows is not None
         has_signs = self.evaluator.rows.ranges.size or not self.evaluator.bounds.is_free
-        is_explicit = not isinstance(point.jacobian, Operator)
-        if (
-            self.is_thorough
-            and has_signs
-            and is_explicit
-            and (best := best_multipliers(point, test)) is not None
-        ):
-            yield BackwardError(feasibility, best, *curvatures)
+        needs_programme = (
+            self.is_thorough and has_signs and not isinstance(point.jacobian, Operator)
+        )
+        for width in WIDTHS if self.is_thorough and has_signs else WIDTHS[:1]:
+            active = sides(feasibility, width)
+            for is_first, is_weighted in FITS if self.is_thorough else FITS[:2]:
+                y = fitted_multipliers(
+                    self.factorise, point, test, active if is_first else None, is_weighted
+                )
+                yield (test := BackwardError(feasibility, y, *curvatures))
+            if needs_programme and (best := best_multipliers(point, test, active)) is not None:
+                yield BackwardError(feasibility, best, *curvatures)
 
     def _has_no_gain(self, test: BackwardError) -> bool:
         return float(test.plain_gain.worst) <= self.goal
 
     def _gain(self, point: Point, test: BackwardError, curvature: LocalCurvature) -> Comparison:
         gain = test.first_order_gain(can_refine := self.evaluator.has_derivatives)
-        if self._has_no_gain(test) or not (can_refine or float(gain.worst) <= self.goal):
+        if self._has_no_gain(test) or (not can_refine and float(gain.worst) <= self.goal):
             return gain
         assert self.evaluator.rows is not None
         rows, scales = self.evaluator.rows, test.feasibility.scales
         is_held = (test.multipliers != 0) | (rows.lower == rows.upper)
         project = tangent_projection(self.factorise, point, is_held, test.bound_multipliers != 0)
         if float(gain.worst) > self.goal:
-            gain = _newton_gain(point, test, project, curvature.product(scales))
-            if float(gain.errors[0]) <= self.goal * float(test.plain_gain.tolerances[0]):
+            steps = CG_STEPS if can_refine else FEW_CG_STEPS
+            gain = _newton_gain(
+                point, test, project, curvature.product(scales, is_central=True), steps
+            )
+            is_plain = float(gain.errors[0]) <= self.goal * float(test.plain_gain.tolerances[0])
+            if is_plain or not can_refine:
                 return gain
-        # Beside a pole or in a stiff valley, too, the step seems below the resolution of x. At a
-        # minimum the Lagrangian rises within a short way.
+        # Beside a pole, too, the Newton step is below the resolution of x. At a minimum the slope
+        # turns within a short way.
         downhill = -project(test.residuals)
         downhill = downhill * (PROBES[0] / (max_norm(downhill / test.feasibility.sizes) or 1.0))
-        if can_refine:
-            return gain if curvature.slope_beside(downhill) >= 0 else test.plain_gain
-        measured = test.newton_gain(full(1, curvature.fall_beside(downhill), point.x))
-        return measured if float(measured.worst) > self.goal else gain
+        return gain if curvature.slope_beside(downhill) >= 0 else test.plain_gain
 
 
-def _newton_gain(point: Point, test: BackwardError, project: Map, times: Map) -> Comparison:
+def _newton_gain(
+    point: Point, test: BackwardError, project: Map, times: Map, steps: int
+) -> Comparison:
     """What a Newton step along the active constraints would gain, by conjugate gradients."""
     residual, gain = project(test.residuals), 0.0
     direction, first = -residual, dot(residual, residual)
     squared, allowed = first, largest(test.newton_gain(full(1, 0.0, point.x)).tolerances)
-    for _ in range(min(CG_STEPS, point.x.shape[0])):
-        if not (squared > 1e-8 * first and gain <= allowed):
+    for _ in range(min(steps, point.x.shape[0])):
+        if not (squared > 1e-8 * first and gain <= allowed and max_norm(direction) > 0):
             break
         image = project(times(direction))
         # Where the curvature is slight or negative, the step ends at the size of x.
