@@ -2,10 +2,18 @@
 
 from trsqp_pinn._network.model import Model
 from trsqp_pinn._settings import Settings
-from trsqp_pinn._statement.conditions import Boundary, Dirichlet, Initial, Neumann, Periodic
+from trsqp_pinn._statement.conditions import (
+    Boundary,
+    Dirichlet,
+    Initial,
+    Integral,
+    Neumann,
+    Periodic,
+)
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._statement.point import Point
 from trsqp_pinn._statement.shapes import Disc, Polygon, Shape
+from trsqp_pinn._statement.unknown import Unknown
 from trsqp_pinn._training.progress import Record
 from trsqp_pinn._training.trainer import Training, train
 
@@ -15,6 +23,7 @@ __all__ = [
     "Dirichlet",
     "Disc",
     "Initial",
+    "Integral",
     "Model",
     "Neumann",
     "Periodic",
@@ -24,5 +33,6 @@ __all__ = [
     "Settings",
     "Shape",
     "Training",
+    "Unknown",
     "train",
 ]

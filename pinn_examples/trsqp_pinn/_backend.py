@@ -11,6 +11,7 @@ import numpy as np
 Array: TypeAlias = Any
 Scalar: TypeAlias = Callable[[Array], Array]
 Local: TypeAlias = Callable[[Array, Array], Array]  # (inputs, site) -> a vector
+Function: TypeAlias = Callable[..., Array]
 
 
 @dataclass(frozen=True)
@@ -18,8 +19,11 @@ class Backend:
     xp: ModuleType
     adapter: ModuleType
     slope: Callable[[Scalar, Array, Array], Array]  # (f, direction, z) -> the derivative at z
-    jacobian: Callable[[Local], Local]  # in the first argument
-    vectorise: Callable[[Local], Local]
+    jacobian: Callable[[Function], Function]  # in the first argument
+    gradient: Callable[[Scalar], Function]
+    vectorise: Callable[[Function, tuple[int | None, ...]], Function]  # along these axes
+    batch: int  # the most rows in one call
+    is_compiled: bool  # anew for each shape
 
     def array(self, values: Any) -> Array:
         return self.xp.asarray(values, dtype=self.xp.float64)
@@ -28,9 +32,26 @@ class Backend:
         """f and its Jacobian, as functions of NumPy arrays with a row for each call."""
 
         def on_host(g: Local) -> Local:
-            return lambda inputs, sites: np.asarray(g(inputs, sites))
+            each, take = self.vectorise(g, (0, 0)), np.asarray if self.is_compiled else self.array
 
-        return on_host(self.vectorise(f)), on_host(self.vectorise(self.jacobian(f)))
+            def call(inputs: np.ndarray, sites: np.ndarray) -> np.ndarray:
+                pieces = [each(*map(take, parts)) for parts in self.batches(inputs, sites)]
+                return np.concatenate([host(piece) for piece in pieces])[: len(sites)]
+
+            return call
+
+        return on_host(f), on_host(self.jacobian(f))
+
+    def batches(self, *columns: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """Where each shape costs a compilation, the last is filled up with repeated rows."""
+        count = len(columns[0])
+        for start in range(0, count, self.batch):
+            end = start + self.batch if self.is_compiled else min(count, start + self.batch)
+            yield [column[np.arange(start, end) % count] for column in columns]
+
+
+def host(array: Array) -> np.ndarray:
+    return np.asarray(array.detach().cpu() if hasattr(array, "detach") else array)
 
 
 @contextmanager
@@ -47,9 +68,10 @@ def use_backend(name: str) -> Iterator[Backend]:
             trsqp_torch,
             slope=lambda f, v, z: torch.func.grad(f)(z) @ v,
             jacobian=torch.func.jacrev,
-            vectorise=lambda f: (
-                lambda a, b: torch.vmap(f)(torch.tensor(a), torch.tensor(b)).detach()
-            ),
+            gradient=torch.func.grad,
+            vectorise=lambda f, axes: lambda *arrays: torch.vmap(f, axes)(*arrays).detach(),
+            batch=4096,
+            is_compiled=False,
         )
     else:
         import trsqp_jax
@@ -62,7 +84,10 @@ def use_backend(name: str) -> Iterator[Backend]:
                 trsqp_jax,
                 slope=lambda f, v, z: jax.jvp(f, (z,), (v,))[1],
                 jacobian=jax.jacfwd,
-                vectorise=lambda f: jax.jit(jax.vmap(f)),
+                gradient=jax.grad,
+                vectorise=lambda f, axes: jax.jit(jax.vmap(f, axes)),
+                batch=512,
+                is_compiled=True,
             )
 
 

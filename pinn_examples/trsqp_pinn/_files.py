@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2  # 1 had neither sine layers nor relaxed constraints
+VERSION = 3  # 2 had no scales, and 1 neither sine layers nor relaxed constraints
 
 
 @contextmanager

@@ -37,6 +37,7 @@ LIMITS = ("time_limit", "max_iterations")  # what a resumed training may change
 FEW_POINTS = (30, 6, 6)  # many more are nearly dependent: held exactly, they leave no room for data
 MANY_POINTS = (1200, 120, 120)  # more than the weights, or the gaps go unchecked
 WARM_UP = 1000
+RAW_TOLERANCE = 1e-5  # where nothing is scaled; also the default up to format 2
 
 # Where the defaults differed when files had format 1. They still suit exact constraints.
 FORMAT_1: dict[str, Any] = {
@@ -75,7 +76,9 @@ class Settings:
             1,000, and none under relaxed constraints.
         weight: μ of the "soft" method.
         stage_iterations: L-BFGS iterations for each μ of "penalty" and "augmented-lagrangian".
-        tolerance: A success leaves no larger residual at fresh points.
+        tolerance: Training ends as a success once no residual at fresh points is larger. Under
+            relaxed constraints each is relative to its own terms; by default training then goes
+            on while it gains, and the error estimate decides. Otherwise the default is 1e-5.
         early_stop: Training also ends when the misfit, or that residual, levels off.
         time_limit: Seconds, compilation and pretraining included.
         max_iterations: Of the main phase.
@@ -99,7 +102,7 @@ class Settings:
     warm_up: int | None = None
     weight: float = 1.0
     stage_iterations: int = 500
-    tolerance: float = 1e-5
+    tolerance: float | None = None
     early_stop: bool = True
     time_limit: float = 240.0
     max_iterations: int = 100_000
@@ -113,7 +116,8 @@ class Settings:
         if self.warm_up is not None:
             self._require("warm_up", _is_count(self.warm_up, 0), "an integer ≥ 0")
         for name in ("weight", "tolerance", "time_limit"):
-            value = getattr(self, name)
+            if (value := getattr(self, name)) is None and name == "tolerance":
+                continue
             self._require(name, _is_finite(value) and value > 0, "positive and finite")
         self._require("noise", _is_finite(self.noise) and self.noise >= 0, "finite and ≥ 0")
         if (points := self.points) is not None:
@@ -155,13 +159,21 @@ def warm_up_iterations(settings: Settings) -> int:
     return 0 if is_relaxed(settings) else WARM_UP
 
 
+def stated_tolerance(settings: Settings) -> float | None:
+    return settings.tolerance or (None if is_relaxed(settings) else RAW_TOLERANCE)
+
+
 def is_relaxed(settings: Settings) -> bool:
     return settings.method == "trsqp" and settings.constraints == "relaxed"
 
 
 def as_begun(settings: Settings, stored: Mapping[str, str] | None) -> Settings:
-    """For a checkpoint of format 1: what is left at today's default means the default of then."""
-    if stored is None or "constraints" in stored:
+    """For a checkpoint of an earlier format: what is left at today's default means that of then."""
+    if stored is None:
+        return settings
+    if settings.tolerance is None and stored["tolerance"] == str(RAW_TOLERANCE):
+        settings = replace(settings, tolerance=RAW_TOLERANCE)
+    if "constraints" in stored:
         return settings
     earlier = {
         name: value

@@ -101,18 +101,19 @@ def test_an_unfinished_run_of_format_1_keeps_its_settings(tmp_path, capsys):
     assert command("train transport --depth 1 --width 4 --max-iterations 6", tmp_path) == 0
     assert "(resumed)" in capsys.readouterr().out
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    begun = Settings.paper(depth=1, width=4, max_iterations=6, points=[6, 3, 3])
+    begun = Settings.paper(depth=1, width=4, max_iterations=6, points=[6, 3, 3], tolerance=1e-5)
     assert (Settings(**metrics["settings"]), metrics["iterations"]) == (begun, 6)
 
 
-def test_observations_from_a_file_take_the_place_of_labels(tmp_path):
+def test_observations_from_a_file_take_the_place_of_labels(tmp_path, capsys):
     x, t = np.random.default_rng(0).random((2, 60))
     u = np.sin(np.pi * x) * np.exp(-0.2 * np.pi**2 * t)
-    np.savetxt(tmp_path / "rod.csv", np.column_stack([t, x, u]), header="t x u")
+    np.savetxt(tmp_path / "rod.csv", np.column_stack([t, x, u]), header="t x probe")
     line = f"train inverse-heat --observations {tmp_path / 'rod.csv'} --depth 2 --width 8"
-    assert command(f"{line} --points 150 20 20 --max-iterations 40", tmp_path) == 0
+    assert command(f"{line} --points 150 20 20 --max-iterations 40 --column u=probe", tmp_path) == 0
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert metrics["unknowns"]["k"] == pytest.approx(0.2, rel=1e-3)
+    assert metrics["standard_errors"]["k"] < 1e-3 and "±" in capsys.readouterr().out
 
 
 def test_a_shape_is_judged_and_drawn_only_inside(tmp_path):
@@ -135,6 +136,8 @@ def test_two_runs_do_not_share_a_directory(tmp_path, capsys):
         ("train heat", "'heat' is not known"),
         ("train missing.py", "does not exist"),
         ("train transport --observations missing.csv", "missing.csv"),
+        ("train transport --column u", "NAME=TITLE"),
+        ("train transport --column u=T", "--observations"),
         ("train wave --overtone 1.5", "--overtone"),
         ("train transport --alpha 3", "no coefficient alpha; it has beta"),
         ("train transport --beta nan", "must be finite"),

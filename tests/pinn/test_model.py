@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -29,14 +30,28 @@ def test_a_first_layer_of_sines_is_saved(tmp_path):
     assert Model.load(tmp_path / "m")(x=0.2, t=0.3)[0] == pytest.approx(3 * np.sin(1.3))
 
 
+def test_a_saved_model_keeps_its_scales_and_evaluates_expressions(tmp_path):
+    replace(MODEL, scales={"u": (293.0, 80.0)}).save(tmp_path / "m")
+    x, t = np.linspace(0, 4, 9), np.array([[0.0], [0.3]])
+    hidden = np.tanh((x / 2 - 1) + 2 * (2 * t - 1) + 0.5)
+    u, flux, mixed, constant = Model.load(tmp_path / "m").evaluate(
+        lambda p: (p.u, -p.k * p.u_x, p.v_xt * p.xp.cos(p.x), p.k), x=x, t=t
+    )
+    np.testing.assert_allclose(u, 293 + 240 * hidden)
+    np.testing.assert_allclose(flux, -30 * (1 - hidden**2))
+    np.testing.assert_allclose(mixed, 4 * hidden * (1 - hidden**2) * np.cos(x))
+    assert constant.tolist() == [[0.25] * 9] * 2
+
+
 def write_format(path, version):
     header = {"version": version, "kind": "model", "domain": {"x": [0, 4], "t": [0, 1]}}
     header |= {"fields": ["u", "v"], "unknowns": {"k": 0.25}}
     np.savez(path, header=json.dumps(header), **{f"layer{i}": a for i, a in enumerate(LAYERS)})
 
 
-def test_format_1_opens_and_a_later_one_is_refused(tmp_path):
-    write_format(tmp_path / "old.npz", 1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_earlier_formats_open_and_a_later_one_is_refused(version, tmp_path):
+    write_format(tmp_path / "old.npz", version)
     check(Model.load(tmp_path / "old.npz"))
     write_format(tmp_path / "new.npz", 999)
     with pytest.raises(ValueError, match="upgrade trsqp"):

@@ -6,10 +6,10 @@ from trsqp_pinn import PDE
 PLAIN = "x,t,u\n0.5,0,1234.5\n2,0.25,-0.001\n"
 
 
-def read(tmp_path, content, fields=("u",)):
+def read(tmp_path, content, fields=("u",), **more):
     (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     domain, path = {"x": (0, 2), "t": (0, 1)}, tmp_path / "data.csv"
-    pde = PDE(domain=domain, fields=fields, equation=lambda p: p.u, observations=path)
+    pde = PDE(domain=domain, fields=fields, equation=lambda p: p.u, observations=path, **more)
     return {name: column.tolist() for name, column in pde.observations.items()}
 
 
@@ -17,6 +17,9 @@ def read(tmp_path, content, fields=("u",)):
     "content",
     [
         PLAIN,
+        PLAIN + "1,0.5,\n1,0.6,NaN\n",
+        PLAIN.replace("u\n", "u\nm,1/s,°C\n"),
+        PLAIN.replace("u\n", "u\n[1],(s),-\n"),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.replace("\n", "\r").rstrip(),
@@ -30,6 +33,15 @@ def test_files_as_people_save_them(content, tmp_path):
     assert read(tmp_path, content) == {"x": [0.5, 2], "t": [0, 0.25], "u": [1234.5, -0.001]}
 
 
+def test_a_loggers_titles_are_mapped_to_names(tmp_path):
+    content = "Depth (m);Elapsed;u;TC 1;TC 1 sd\nm;s;V;K;K\n0,5;0;9;293,5;0,1\n1;1;9;;\n"
+    columns = {"x": "Depth", "t": "elapsed", "u": "TC 1", "u_sigma": "TC 1 sd"}
+    found = read(tmp_path, content, columns=columns)
+    assert found == {"x": [0.5], "t": [0], "u": [293.5], "u_sigma": [0.1]}
+    with pytest.raises(ValueError, match="no line that names the columns Depth, elapsed and TC 2"):
+        read(tmp_path, content, columns=columns | {"u": "TC 2"})
+
+
 def test_one_of_several_fields_may_be_missing(tmp_path):
     found = read(tmp_path, "x,t,u,U\n0,0,1,\n1,1,NA,2\n", fields=("u", "U", "w"))
     np.testing.assert_array_equal([found["u"], found["U"]], [[1, np.nan], [np.nan, 2]])
@@ -41,7 +53,8 @@ def test_one_of_several_fields_may_be_missing(tmp_path):
         (PLAIN + "\n1,0.5,high\n", "line 5: u is 'high'"),
         (PLAIN + "1,0.5,1e999\n", "line 4: u is '1e999'"),
         (PLAIN + "1,,3\n", "line 4: t is ''"),
-        (PLAIN + "1,0.5,\n", "line 4: it has no value"),
+        ("x,t,u,u_sigma\n1,0,2,\n", "line 2: u_sigma is ''; it must be positive"),
+        ("x,t,u\n1,0,high\n1,0,2\n", "line 2: u is 'high'"),
         (PLAIN + "1,0.5\n", "line 4: it has 2 cells"),
         (PLAIN + "1,0,5,3\n", "line 4: it has 4 cells"),
         (PLAIN + "1,30,3\n", r"line 4: t is 30, outside the domain's \[0, 1\]"),

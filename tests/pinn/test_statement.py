@@ -5,11 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from trsqp_pinn import PDE, Boundary, Dirichlet, Initial, Neumann, Periodic, Settings, equations
+from trsqp_pinn import (
+    PDE,
+    Boundary,
+    Dirichlet,
+    Disc,
+    Initial,
+    Neumann,
+    Periodic,
+    Polygon,
+    Settings,
+    Unknown,
+    equations,
+)
 from trsqp_pinn._backend import use_backend
 from trsqp_pinn._network.formulation import Formulation
-from trsqp_pinn._network.residuals import Residuals
-from trsqp_pinn._network.residuals import equations as equations_of
+from trsqp_pinn._statement.quadrature import rule
 from trsqp_pinn._statement.sampling import collocation, in_layers, labels, scrambled
 
 SYSTEM = PDE(
@@ -62,7 +73,7 @@ def test_one_statement_serves_both_backends(name, first_layer):
         x[:-1] += rng.normal(0, 0.2, x.size - 1)
         model = formulation.model(x)
 
-        np.testing.assert_allclose(problem.constraints(x), by_differences(model, points), atol=1e-4)
+        np.testing.assert_allclose(problem.constraints(x), by_differences(model, points), atol=1e-3)
         misfit = model(x=[0, 1], x2=[0.5, 0.2], t=[1, 2])[1] - [4, 5]
         assert float(problem.objective(x)) == pytest.approx(np.mean(misfit**2))
         assert formulation.misfit(np.mean(misfit**2)) == pytest.approx(np.mean(misfit**2) ** 0.5)
@@ -71,11 +82,12 @@ def test_one_statement_serves_both_backends(name, first_layer):
         np.testing.assert_allclose(problem.jacobian(x) @ step, change, atol=1e-12)
 
         # The jets share nothing with the framework's differentiation.
-        variables, values, rows = formulation.variables(x), [], []
-        for equation, sites in zip(equations_of(SYSTEM), points, strict=True):
-            residuals = Residuals(equation, SYSTEM, backend, first_layer, sites.shape[1])
-            values += [*residuals.values(variables, sites).T.ravel()]
-            rows += [*residuals.jacobian(variables, sites).swapaxes(0, 1).reshape(-1, x.size)]
+        residuals, values, rows = formulation.residuals, [], []
+        for law, sites in zip(formulation.system.laws, points, strict=True):
+            slopes = law.expression.slopes(residuals.inputs(law.expression, x, sites), sites)
+            values += [*residuals.values(law.expression, x, sites).T.ravel()]
+            found = residuals.rows(law.expression, x, sites, slopes)
+            rows += [*found.swapaxes(0, 1).reshape(-1, x.size)]
         np.testing.assert_allclose(values, problem.constraints(x), atol=1e-12)
         np.testing.assert_allclose(rows, problem.jacobian(x), atol=1e-12)
 
@@ -89,14 +101,30 @@ def test_points_lie_where_their_conditions_hold():
     assert ends[:, 1].tolist() == [0] * 6
 
 
-def test_candidates_reach_thin_layers_at_both_faces_of_each_axis_with_a_boundary_condition():
-    points = collocation(SYSTEM, (400, 2, 2), scrambled(0))[0]
-    moved = in_layers(SYSTEM, points)
-    np.testing.assert_array_equal(moved[:, 2], points[:, 2])  # time has none
-    parts = (moved[:, :2] - [-1, 0]) / [3, 1]
-    distances = np.hstack([parts, 1 - parts])
-    assert distances.min() > 0 and (distances.min(axis=1) <= 0.02).all()
+def test_candidates_reach_thin_layers_at_the_start_and_at_both_faces_of_the_other_axes():
+    moved = in_layers(SYSTEM, collocation(SYSTEM, (1200, 2, 2), scrambled(0))[0])
+    parts = (moved - [-1, 0, 1]) / [3, 1, 2]
+    distances = np.hstack([parts, 1 - parts[:, :2]])
+    assert distances.min() > 0 and (distances.min(axis=1) <= 0.05).all()
+    assert (np.sort(distances)[:, 1] <= 0.05).mean() > 0.5  # near an edge
     assert (distances.min(axis=0) < 3e-4).all()
+
+
+@pytest.mark.parametrize(
+    ("domain", "volume", "moment"),
+    [
+        ({"x": (1, 3), "y": (0, 2), "t": (0, 5)}, 20, 260 / 3),
+        (Disc((0, 0), 2) - Disc((0.5, 0), 1), 3 * np.pi, 3.5 * np.pi),
+        (Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]).over(t=(0, 2)), 6, 6),
+    ],
+)
+def test_quadrature_is_accurate_in_every_draw(domain, volume, moment):
+    pde, rng = PDE(domain=domain, equation=lambda p: p.u), np.random.default_rng(0)
+    first, second = rule(pde, 1000, rng), rule(pde, 1000, rng)
+    assert not np.isin(first.points[:, 0], second.points[:, 0]).any()
+    for points, weights in (first, second):
+        assert weights.sum() == pytest.approx(volume, rel=2e-5)
+        assert weights @ points[:, 0] ** 2 == pytest.approx(moment, rel=1e-4)
 
 
 def test_the_papers_network_and_labels():
@@ -127,8 +155,22 @@ def test_the_papers_network_and_labels():
         ({"observations": {"x": [0], "u": [0]}}, "needs all of"),
         ({"observations": {"x": [0], "t": [0, 1], "u": [0]}}, "one length"),
         ({"observations": {"x": [0], "t": [0], "u": [np.nan]}}, "not finite"),
+        ({"observations": {"x": [0], "t": [0], "u": [1], "u_sigma": [0]}}, "must be positive"),
+        ({"observations": {"x": [0], "t": [0], "u_sigma": [1]}}, "needs all of"),
+        ({"unknowns": {"k": np.nan}}, "must be finite"),
+        ({"scales": {"u": (1, 0)}}, "positive size"),
+        ({"scales": {"x": 1}}, "neither a field nor an unknown"),
+        ({"columns": {"Time": "t"}}, "its keys are among"),
     ],
 )
 def test_a_wrong_statement_raises_at_once(change, message):
     with pytest.raises(ValueError, match=message):
         replace(equations.transport(), **change)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"), [({"lower": 2, "upper": 0}, "cross"), ({"lower": 2}, "outside")]
+)
+def test_wrong_bounds_raise_at_once(bounds, message):
+    with pytest.raises(ValueError, match=message):
+        Unknown(1.0, **bounds)

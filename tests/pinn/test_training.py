@@ -1,6 +1,9 @@
 import itertools
 import json
+import shutil
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -93,7 +96,7 @@ def test_only_outliers_lose_weight_and_never_all_of_it():
 @pytest.mark.parametrize("size", [1e-9, 1e6])
 def test_the_size_of_an_equation_does_not_matter(size):
     pde = replace(DECAY, observations=None, equation=lambda p: size * (p.u_t + p.u))
-    assert error_gauge(pde)(train(pde, replace(RELAXED, tolerance=1e-5)).model) < 1e-5
+    assert error_gauge(pde)(train(pde, replace(RELAXED, max_iterations=80)).model) < 1e-5
 
 
 def test_a_pde_that_holds_only_at_its_own_points_is_no_success():
@@ -128,10 +131,20 @@ def test_a_checkpoint_of_format_1_keeps_the_defaults_of_then(tmp_path):
     arrays = dict(np.load(tmp_path / "progress.npz"))
     header = json.loads(str(arrays["header"])) | {"version": 1}
     del header["identity"]["constraints"], header["identity"]["first_layer"]
+    header["identity"]["tolerance"] = "1e-05"
     np.savez(tmp_path / "progress.npz", **arrays | {"header": json.dumps(header)})
     for _ in range(2):  # the first writes it again, in today's format
         model = train(DECAY, Settings(time_limit=1e-3), checkpoint=tmp_path).model
         assert (model.first_layer, model.layers[2].shape) == ("tanh", (20, 20))
+
+
+def test_a_checkpoint_of_format_2_goes_on_without_scales(tmp_path):
+    shutil.copytree(Path(__file__).with_name("format-2"), tmp_path, dirs_exist_ok=True)
+    settings = Settings(depth=1, width=6, points=(20, 0, 1), max_iterations=8)
+    for _ in range(2):  # the first writes it again, in today's format
+        found = train(DECAY, settings, checkpoint=tmp_path)
+        assert found.model.scales == {"u": (0, 1)} and found.iterations == 8
+        assert error_gauge(DECAY)(found.model) < 1e-2
 
 
 @pytest.mark.parametrize("constraints", ["relaxed", "exact"])
@@ -229,11 +242,10 @@ def test_labels_need_a_solution():
         train(replace(DECAY, solution=None), Settings(labels=5))
 
 
-@pytest.mark.parametrize(("looks", "trust"), [([1e-3] * 6, 0.1), ([4, 4, 4, 1, 1, 1], 1.0)])
-def test_labels_that_are_fitted_better_than_the_physics_lose_weight_once_it_is_stuck(looks, trust):
+@pytest.mark.parametrize(("looks", "most"), [([1e-3] * 6, 0.1), ([4, 4, 4, 1, 1, 1], 1.0)])
+def test_labels_lose_weight_once_the_physics_is_stuck(looks, most):
     method = object.__new__(Relaxed)
     method._progress = Progress(np.zeros(1), iterations=1000, looks=looks)
-    method._mean_tolerance, method._data_are_explained = 1e-7, lambda: True
-    for _ in range(30):
-        method._weigh_data(violation=1e-3, misfit=5e-4)
-    assert method._progress.trust == trust
+    method._most_trust = 1.0
+    method._targets, method._data_are_explained = SimpleNamespace(objective=None), lambda: True
+    assert method._weight_bounds(SimpleNamespace(full_weight=1.0)) == (0, most)

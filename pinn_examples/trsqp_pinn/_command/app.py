@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
+from warnings import catch_warnings, simplefilter
 
 import typer
 
-from trsqp_pinn._command.display import progress_display
+from trsqp_pinn._command.display import findings, progress_display
 from trsqp_pinn._paper.experiments import EXPERIMENTS, PROBLEMS, Experiment
 from trsqp_pinn._paper.report import Study
 from trsqp_pinn._paper.workers import Outcome, run_all
@@ -110,6 +111,14 @@ def train(
             help="CSV file with a column for each axis and measured field.", rich_help_panel=DATA
         ),
     ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="The title of a column in that file. Repeat it for each.",
+            metavar="NAME=TITLE",
+            rich_help_panel=DATA,
+        ),
+    ] = None,
     labels: Annotated[
         int | None,
         typer.Option(
@@ -158,7 +167,12 @@ def train(
     time_limit: TimeLimit = None,
     max_iterations: MaxIterations = None,
     tolerance: Annotated[
-        float | None, _setting(LIMITS, "tolerance", "On the largest residual at fresh points.")
+        float | None,
+        typer.Option(
+            help="On the largest residual at fresh points, relative to its terms.",
+            rich_help_panel=LIMITS,
+            show_default="none; 1e-5, and absolute, unless the constraints are relaxed",
+        ),
     ] = None,
     early_stop: Annotated[
         bool | None, _setting(LIMITS, "early_stop", "Stop when progress levels off.")
@@ -166,18 +180,19 @@ def train(
 ) -> None:
     """Train one network. After an interruption, the same command resumes."""
     coefficients = {k: v for k in COEFFICIENTS if (v := context.params[k]) is not None}
-    job = Job(problem, coefficients, _given_settings(context), observations)
+    job = Job(problem, coefficients, _given_settings(context), observations, _titles(column))
     out = out or Path("runs") / Path(problem).stem
     if resumes := is_resumable(out) and not overwrite:
         job = as_begun(job, out)
     _, settings, description = job.resolve()
-    with progress_display(settings.time_limit) as show:
+    with progress_display(settings.time_limit) as show, catch_warnings(record=True) as doubts:
+        simplefilter("default", RuntimeWarning)
         metrics = run(job, out, overwrite=overwrite, callback=show)
     print(f"{title(description)}{' (resumed)' * resumes}: {_verdict(metrics)}")
-    if metrics["fresh_residual"] is not None:
-        print(f"the largest residual at fresh points is {metrics['fresh_residual']:.1e}")
-    for name, value in metrics["unknowns"].items():
-        print(f"learned {name} = {value:.6g}")
+    for line in findings(metrics):
+        print(line)
+    for doubt in doubts:
+        print("warning:", doubt.message, file=sys.stderr)
     print(f"results are in {out}; the picture is {out / FIGURE}")
 
 
@@ -249,6 +264,12 @@ def _conduct(study: Study, out: Path, workers: int, scheduler: str | None) -> No
 def _given_settings(context: typer.Context) -> dict[str, Any]:
     given = {field.name: context.params.get(field.name) for field in fields(Settings)}
     return {name: value for name, value in given.items() if value not in (None, ())}
+
+
+def _titles(pairs: Sequence[str] | None) -> dict[str, str]:
+    if wrong := [pair for pair in pairs or () if "=" not in pair]:
+        raise ValueError(f"--column {wrong[0]} must be NAME=TITLE, such as u=Temperature")
+    return dict(pair.split("=", 1) for pair in pairs or ())
 
 
 def _items(text: str) -> list[str]:

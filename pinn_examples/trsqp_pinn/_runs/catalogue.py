@@ -10,7 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from trsqp_pinn import equations
-from trsqp_pinn._settings import FORMAT_1, Settings, is_relaxed, point_counts, warm_up_iterations
+from trsqp_pinn._settings import (
+    FORMAT_1,
+    Settings,
+    is_relaxed,
+    point_counts,
+    stated_tolerance,
+    warm_up_iterations,
+)
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._training.trainer import check, has_data
 
@@ -40,13 +47,14 @@ class Job:
 
     `problem` is a built-in name, or a Python file that defines `pde`. The two mappings hold only
     what differs from the problem's defaults. `observations` is a CSV file, which takes the
-    place of the problem's own data.
+    place of the problem's own data, and `columns` has its titles.
     """
 
     problem: str
     coefficients: Mapping[str, float] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
     observations: Path | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
 
     def resolve(self) -> tuple[PDE, Settings, dict[str, Any]]:
         """The PDE, its settings, and a description with every default spelt out."""
@@ -62,7 +70,10 @@ class Job:
         else:
             pde = BUILT_IN[self.problem](**coefficients)
         if self.observations is not None:
-            pde = replace(pde, observations=self.observations)
+            columns = {**pde.columns, **self.columns}
+            pde = replace(pde, observations=self.observations, columns=columns)
+        elif self.columns:
+            raise ValueError("--column names a title in the file of --observations; give that too")
         check(pde, settings)
         counts = list(point_counts(settings, has_data(pde, settings)))
         description = {
@@ -70,7 +81,8 @@ class Job:
             "source": source,
             "coefficients": coefficients,
             "settings": asdict(settings)
-            | {"points": counts, "warm_up": warm_up_iterations(settings)},
+            | {"points": counts, "warm_up": warm_up_iterations(settings)}
+            | {"tolerance": stated_tolerance(settings)},
         }
         return pde, settings, description
 

@@ -14,8 +14,9 @@ from trsqp_pinn._files import VERSION, read_json, replacing, write_json
 from trsqp_pinn._network.errors import errors, grid, on_grid
 from trsqp_pinn._runs.catalogue import Job
 from trsqp_pinn._runs.figures import draw_run
-from trsqp_pinn._settings import LIMITS
+from trsqp_pinn._settings import LIMITS, RAW_TOLERANCE, Settings, is_relaxed
 from trsqp_pinn._statement.pde import PDE
+from trsqp_pinn._statement.shapes import Shape
 from trsqp_pinn._training.progress import PROGRESS_FILE, Record
 from trsqp_pinn._training.trainer import Training, train
 
@@ -49,7 +50,13 @@ def run(
         with replacing(out / SOLUTION) as scratch:
             np.savez(scratch, format_version=VERSION, **arrays)
         figure = draw_run(
-            title(description), axes, pde.fields, predicted, reference, training.history
+            title(description),
+            axes,
+            pde.fields,
+            predicted,
+            reference,
+            training,
+            is_shape=isinstance(pde.domain, Shape),
         )
         with replacing(out / FIGURE) as scratch:
             figure.savefig(scratch)
@@ -67,11 +74,16 @@ def measure(job: Job) -> dict[str, Any]:
 
 
 def as_begun(job: Job, out: Path) -> Job:
-    """The job that goes on with an unfinished run. One of format 1 keeps the defaults of then."""
+    """The job that goes on with an unfinished run, which keeps the defaults that it began with."""
     marker = out / CHECKPOINT / MARKER
-    if is_resumable(out) and marker.exists() and "constraints" not in read_json(marker)["settings"]:
-        return replace(job, settings={"constraints": "exact", **job.settings})
-    return job
+    if not (is_resumable(out) and marker.exists()):
+        return job
+    begun, earlier = read_json(marker)["settings"], dict[str, Any]()
+    if "constraints" not in begun:  # format 1
+        earlier["constraints"] = "exact"
+    elif is_relaxed(Settings(**begun)) and begun["tolerance"] == RAW_TOLERANCE:  # as in format 2
+        earlier["tolerance"] = RAW_TOLERANCE
+    return replace(job, settings=earlier | dict(job.settings))
 
 
 def is_resumable(out: Path) -> bool:
@@ -144,7 +156,10 @@ def _metrics(
         "misfit": _finite(last.misfit),
         "violation": _finite(last.violation),
         "fresh_residual": _finite(training.residual),
+        "residuals": {name: _finite(value) for name, value in training.residuals.items()},
+        "error_estimate": _finite(training.error_estimate),
         "unknowns": dict(training.model.unknowns),
+        "standard_errors": {k: _finite(value) for k, value in training.standard_errors.items()},
         "history": {name: [_finite(value) for value in column] for name, column in columns},
     }
 

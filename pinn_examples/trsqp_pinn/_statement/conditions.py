@@ -3,6 +3,7 @@
 Each holds on the faces across one axis. In a `Shape`, `axis` may name a part of its boundary.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -104,6 +105,18 @@ class Boundary(Condition):
 
     def residual(self, p: Point, interval: Interval) -> Array | Sequence[Array]:
         return self.equation(p)
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The integral of `function(p)` over the whole domain equals `value`."""
+
+    function: Callable[[Point], Array]
+    value: float
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not math.isfinite(self.value):
+            raise ValueError("an Integral needs a function of a point, and a finite value")
 
 
 def _derivatives(p: Point, field: str | None, subscript: str) -> list[Array]:

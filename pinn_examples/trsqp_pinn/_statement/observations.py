@@ -16,6 +16,7 @@ import numpy as np
 
 from trsqp_pinn._statement.shapes import Interval
 
+SIGMA = "_sigma"  # after the name of a field: the column of its standard deviations
 DELIMITERS = ",;\t| "
 COMMENT = "#"
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -32,7 +33,7 @@ NUMBERS = {
 
 class Row(NamedTuple):
     line: int
-    cells: dict[str, str]  # by the name of an axis or a field
+    cells: dict[str, str]  # by the name of an axis, a field or its standard deviation
 
 
 class BadLine(Exception):
@@ -40,23 +41,34 @@ class BadLine(Exception):
 
 
 def read_observations(
-    path: Path, domain: Mapping[str, Interval], fields: Sequence[str]
+    path: Path, domain: Mapping[str, Interval], fields: Sequence[str], columns: Mapping[str, str]
 ) -> dict[str, np.ndarray]:
-    """Columns by name. A field that a row leaves empty is NaN there."""
+    """Columns by name. A field that a row leaves empty is NaN there, and a row without any
+    reading is dropped. `columns` has the file's titles for the names that they differ from."""
     lines = re.split(r"\r\n|\r|\n", _text(path))
-    if (header := _header(lines, [*domain], fields)) is None:
+    every = [*domain, *fields, *(field + SIGMA for field in fields)]
+    names = {columns.get(name, name).strip(): name for name in every}  # by title
+    if len(names) < len(every):
+        raise ValueError(f"columns={dict(columns)} gives one title to two names")
+    if (header := _header(lines, names, {*domain, *columns}, fields)) is None:
+        needed, some = (", ".join(columns.get(k, k) for k in kind) for kind in (domain, fields))
+        others = "".join(f", and {title}" for name, title in columns.items() if SIGMA in name)
         raise ValueError(
-            f"{path} has no line that names the columns {', '.join(domain)} "
-            f"and {'one of ' * (len(fields) > 1)}{', '.join(fields)}; add such a header"
+            f"{path} has no line that names the columns {needed} and "
+            f"{'one of ' * (len(fields) > 1)}{some}{others}; add such a header, or give its "
+            "titles as columns"
         )
     try:
-        rows = list(_rows(lines, *header, [*domain, *fields]))
+        rows = list(_rows(lines, *header, names))
+        if rows and _is_units(rows[0]):
+            rows = [row for row in rows if row.cells != rows[0].cells]
+        rows = [row for row in rows if _has_reading(row, fields)]
         point = _decimal_mark(rows)
         table = [_numbers(row, point, domain) for row in rows]
     except BadLine as error:
         raise ValueError(f"{path}, line {error.args[0]}: {error.args[1]}") from None
     if not table:
-        raise ValueError(f"{path} has no rows below its header")
+        raise ValueError(f"{path} has no rows with a reading below its header")
     return dict(zip(rows[0].cells, np.array(table).T, strict=True))
 
 
@@ -80,20 +92,24 @@ def _records(lines: Sequence[str], delimiter: str) -> Any:
     return csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
-def _titles(line: str, delimiter: str, names: Sequence[str]) -> list[str | None]:
+def _titles(line: str, delimiter: str, names: Mapping[str, str]) -> list[str | None]:
     """The name that each cell of a line stands for. Case counts only where it must."""
     line = line.lstrip(f"{COMMENT}% ")
     if delimiter == " ":
         line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit is no column
-    folded = [name.casefold() for name in names]
-    loose = {key: name for key, name in zip(folded, names, strict=True) if folded.count(key) == 1}
-    cells = [UNIT.sub("", cell.strip()) for cell in next(_records([line], delimiter), [])]
-    loose = {key: name for key, name in loose.items() if name not in cells}
-    return [cell if cell in names else loose.get(cell.casefold()) for cell in cells]
+    cells = [cell.strip() for cell in next(_records([line], delimiter), [])]
+    cells = [cell if cell in names else UNIT.sub("", cell) for cell in cells]
+    folded = [title.casefold() for title in names]
+    loose = {
+        key: names[title]
+        for key, title in zip(folded, names, strict=True)
+        if folded.count(key) == 1 and title not in cells
+    }
+    return [names.get(cell) or loose.get(cell.casefold()) for cell in cells]
 
 
 def _header(
-    lines: Sequence[str], axes: Sequence[str], fields: Sequence[str]
+    lines: Sequence[str], names: Mapping[str, str], needed: set[str], fields: Sequence[str]
 ) -> tuple[int, str] | None:
     """Its index and its delimiter. Above the first row of numbers, a later line wins over a title
     that happens to hold the names."""
@@ -102,16 +118,18 @@ def _header(
         if found and re.match(r'[\s",;|]*[-+.]?\d', line):
             break
         for delimiter in DELIMITERS if len(line) < csv.field_size_limit() else "":
-            titles = set(_titles(line, delimiter, [*axes, *fields]))
-            if titles >= set(axes) and titles & set(fields):
+            titles = set(_titles(line, delimiter, names))
+            if titles >= needed and titles & set(fields):
                 found = index, delimiter
                 break
     return found
 
 
-def _rows(lines: Sequence[str], header: int, delimiter: str, names: Sequence[str]) -> Iterator[Row]:
+def _rows(
+    lines: Sequence[str], header: int, delimiter: str, names: Mapping[str, str]
+) -> Iterator[Row]:
     titles = _titles(lines[header], delimiter, names)
-    if twice := [name for name in names if titles.count(name) > 1]:
+    if twice := [title for title, name in names.items() if titles.count(name) > 1]:
         raise BadLine(header + 1, f"two columns are named {twice[0]}; rename one")
     width = len(next(_records([lines[header].lstrip(f"{COMMENT}% ").rstrip(delimiter)], delimiter)))
     body = [
@@ -135,6 +153,16 @@ def _rows(lines: Sequence[str], header: int, delimiter: str, names: Sequence[str
             yield Row(line, {name: cell for name, cell in zip(titles, cells, strict=False) if name})
     except csv.Error as error:
         raise BadLine(last + 1, str(error)) from None
+
+
+def _is_units(row: Row) -> bool:
+    """Loggers put them in the row under the header. Only a ratio has a unit that is a number."""
+    cells = [cell for cell in row.cells.values() if cell != "1"]
+    return any(cells) and not any(re.match(r"[-+−.,]*\d(?!/)", cell) for cell in cells)
+
+
+def _has_reading(row: Row, fields: Sequence[str]) -> bool:
+    return any(row.cells.get(name, "").lower() not in MISSING for name in fields)
 
 
 def _number(cell: str, point: str) -> float | None:
@@ -174,6 +202,7 @@ def _numbers(row: Row, point: str, domain: Mapping[str, Interval]) -> list[float
         if not lower - margin <= values[axis] <= upper + margin:
             outside = f"outside the domain's [{lower:g}, {upper:g}]"
             raise BadLine(row.line, f"{axis} is {row.cells[axis]}, {outside}")
-    if all(math.isnan(value) for name, value in values.items() if name not in domain):
-        raise BadLine(row.line, "it has no value of a field; fill one in, or delete the line")
+    for name, value in values.items():
+        if not (math.isnan(value) or values.get(sigma := name + SIGMA, 1.0) > 0):
+            raise BadLine(row.line, f"{sigma} is {row.cells[sigma]!r}; it must be positive")
     return list(values.values())

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trsqp_pinn._backend import Array
-from trsqp_pinn._statement.conditions import Condition, Initial, Periodic
-from trsqp_pinn._statement.observations import read_observations
+from trsqp_pinn._statement.conditions import Condition, Initial, Integral, Periodic
+from trsqp_pinn._statement.observations import SIGMA, read_observations
 from trsqp_pinn._statement.point import Point
 from trsqp_pinn._statement.shapes import Interval, Shape
+from trsqp_pinn._statement.unknown import Unknown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,21 +24,32 @@ class PDE:
     Attributes:
         domain: The interval of each axis, by name; or a `Shape`.
         equation: `Point` -> the residual, or a tuple of residuals, that must be zero.
-        conditions: Initial and boundary conditions.
+        conditions: Initial and boundary conditions, and `Integral`s.
         fields: The names of the functions that are sought.
-        unknowns: A first guess of each coefficient that is to be learned, by name.
-        observations: Columns of equal length by name: every axis, and any of the fields,
-            with NaN where one of several was not measured. Or a CSV file, which is read at once.
+        unknowns: For each coefficient that is to be learned, a first guess or an `Unknown`.
+        observations: Columns of equal length by name: every axis, and any of the fields, with NaN
+            where one was not measured. A column `u_sigma` has the standard deviations of `u`.
+            Or a CSV file, which is read at once.
+        columns: The titles in that file, for the names that they differ from.
+        objective: `Point` -> terms whose squares are integrated over the domain and minimised.
+            Beside observations it is a regulariser, whose weight is chosen from them.
+        inequalities: `Point` -> values that must be at most 0 throughout the domain.
+        scales: For any field its size or (offset, size), and for any unknown its size. What is
+            not stated is estimated.
         solution: A reference, called with NumPy coordinates by name, giving an array for one
             field and a tuple for several. It supplies synthetic labels and the reported errors.
     """
 
     domain: Mapping[str, Interval]
     equation: Callable[[Point], Array]
-    conditions: Sequence[Condition] = ()
+    conditions: Sequence[Condition | Integral] = ()
     fields: Sequence[str] = ("u",)
-    unknowns: Mapping[str, float] = field(default_factory=dict)
+    unknowns: Mapping[str, float | Unknown] = field(default_factory=dict)
     observations: Mapping[str, ArrayLike] | str | PathLike[str] | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    objective: Callable[[Point], Array] | None = None
+    inequalities: Callable[[Point], Array] | None = None
+    scales: Mapping[str, float | tuple[float, float]] = field(default_factory=dict)
     solution: Callable[..., Array] | None = None
 
     def __post_init__(self) -> None:
@@ -45,12 +57,23 @@ class PDE:
         for axis, interval in self.domain.items():
             if np.shape(interval) != (2,) or not -math.inf < interval[0] < interval[1] < math.inf:
                 raise ValueError(f"domain[{axis!r}]={interval!r} must be finite (lower, upper)")
-        for condition in self.conditions:
+        for condition in local_conditions(self):
             self._check_condition(condition)
+        for name in ("objective", "inequalities"):
+            if not ((value := getattr(self, name)) is None or callable(value)):
+                raise TypeError(f"{name} is {value!r}; it must be one function of a point")
+        guesses(self)  # raises for one that is not finite
+        self._check_scales()
+        names = [*self.domain, *self.fields, *(name + SIGMA for name in self.fields)]
+        if strange := [name for name in self.columns if name not in names]:
+            raise ValueError(f"columns has the key {strange[0]!r}; its keys are among {names}")
         if isinstance(self.observations, str | PathLike):
-            columns = read_observations(Path(self.observations), self.domain, self.fields)
-            object.__setattr__(self, "observations", columns)
-        elif self.observations is not None:
+            found = read_observations(
+                Path(self.observations), self.domain, self.fields, self.columns
+            )
+            object.__setattr__(self, "observations", found)
+        if self.observations is not None:
+            assert not isinstance(self.observations, str | PathLike)
             self._check_observations(self.observations)
 
     def _check_names(self) -> None:
@@ -65,6 +88,16 @@ class PDE:
                 raise ValueError(f"the name {name!r} must be letters and digits, and not 'xp'")
             if names.count(name) > 1:
                 raise ValueError(f"the name {name!r} is used twice among axes, fields and unknowns")
+
+    def _check_scales(self) -> None:
+        for name, scale in self.scales.items():
+            if name not in (*self.fields, *self.unknowns):
+                raise ValueError(f"scales has {name!r}, which is neither a field nor an unknown")
+            shapes = [(), (2,)] if name in self.fields else [()]
+            is_valid = np.shape(scale) in shapes and np.isfinite(scale).all()
+            if not (is_valid and np.ravel(scale)[-1] > 0):
+                pair = ", or (offset, size)" * (name in self.fields)
+                raise ValueError(f"scales[{name!r}]={scale!r} must be a positive size{pair}")
 
     def _check_condition(self, condition: Condition) -> None:
         if not isinstance(condition, Condition):
@@ -87,7 +120,8 @@ class PDE:
         condition.faces  # noqa: B018 (raises for an unknown side)
 
     def _check_observations(self, columns: Mapping[str, ArrayLike]) -> None:
-        axes, names = set(self.domain), set(columns)
+        sigmas = {name + SIGMA: name for name in self.fields if name in columns}
+        axes, names = set(self.domain), set(columns) - set(sigmas)
         if not axes < names <= axes | set(self.fields):
             raise ValueError(
                 f"observations has the columns {[*columns]}; it needs all of {[*self.domain]} "
@@ -98,10 +132,41 @@ class PDE:
         if others or len(shape) != 1 or not shape[0]:
             raise ValueError(f"observations must be vectors of one length, not of shapes {shapes}")
         arrays = {name: np.asarray(column, float) for name, column in columns.items()}
-        has_value = np.any([np.isfinite(arrays[name]) for name in names - axes], axis=0)
-        for name, array in arrays.items():
-            if not (np.isfinite(array) | (np.isnan(array) & has_value & (name not in axes))).all():
+        for name in axes | names:
+            if (
+                np.isinf(arrays[name]) if name in self.fields else ~np.isfinite(arrays[name])
+            ).any():
                 raise ValueError(f"observations[{name!r}] is not finite; drop those rows")
+        if all(np.isnan(arrays[name]).all() for name in names - axes):
+            raise ValueError("observations has no value of a field: each is not finite")
+        for sigma, name in sigmas.items():
+            given = arrays.get(sigma, np.ones(shape))[~np.isnan(arrays[name])]
+            if not ((given > 0) & (given < np.inf)).all():
+                raise ValueError(
+                    f"observations[{sigma!r}] must be positive wherever {name} is given"
+                )
+
+
+def local_conditions(pde: PDE) -> list[Condition]:
+    """Those that hold point by point."""
+    return [condition for condition in pde.conditions if not isinstance(condition, Integral)]
+
+
+def guesses(pde: PDE) -> np.ndarray:
+    return np.array([Unknown.of(value).guess for value in pde.unknowns.values()], float)
+
+
+def unknown_bounds(pde: PDE) -> np.ndarray:
+    """The lower ones, and the upper ones."""
+    return np.reshape([Unknown.of(value).bounds for value in pde.unknowns.values()], (-1, 2)).T
+
+
+def stated_scales(pde: PDE) -> dict[str, tuple[float | None, float]]:
+    """(offset, size), with None for an offset that is left open."""
+    pairs: dict[str, list] = {
+        name: [None, *np.ravel(scale).tolist()] for name, scale in pde.scales.items()
+    }
+    return {name: (pair[-2], pair[-1]) for name, pair in pairs.items()}
 
 
 def stacked(values: Array, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,6 +4,7 @@ A site is a row of coordinates. On a boundary, the components of the outward nor
 """
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from os import PathLike
 from typing import NamedTuple, TypeAlias
 
@@ -11,20 +12,22 @@ import numpy as np
 from scipy.stats import qmc
 
 from trsqp_pinn._statement.conditions import Condition, Initial
-from trsqp_pinn._statement.pde import PDE, stacked
+from trsqp_pinn._statement.observations import SIGMA
+from trsqp_pinn._statement.pde import PDE, local_conditions, stacked
 from trsqp_pinn._statement.shapes import Shape
 
 Units: TypeAlias = Callable[[int], np.ndarray]  # count -> that many points of the unit cube
 Streams: TypeAlias = Callable[[int], Units]  # for a cube of so many dimensions
 
 LARGEST_DRAW = 2**18
-NEAREST, FARTHEST = 1e-3, 0.05  # of a shape's size: the graded points' distances from a corner
+NEAREST, FARTHEST = 1e-3, 0.05  # of the domain's size: the graded points' distances from a corner
 THINNEST, THICKEST = 1e-4, 0.02  # of an axis: the boundary layers that are looked for
 
 
 class Labels(NamedTuple):
     points: np.ndarray  # (count, axes)
     values: np.ndarray  # (count, fields), NaN where a field was not observed
+    sigmas: np.ndarray  # their standard deviations, NaN where those are not known
 
     @property
     def spread(self) -> float:
@@ -59,14 +62,15 @@ def shifted(rng: np.random.Generator) -> Streams:
 def numbers(pde: PDE, counts: Sequence[int]) -> list[int]:
     """Of the sites for the equation, then for each condition."""
     inside, boundary, initial = counts
-    return [inside, *(initial if isinstance(c, Initial) else boundary for c in pde.conditions)]
+    others = (initial if isinstance(c, Initial) else boundary for c in local_conditions(pde))
+    return [inside, *others]
 
 
 def collocation(pde: PDE, counts: Sequence[int], streams: Streams) -> list[np.ndarray]:
     """Sites for the equation, then for each condition. They are quasi-random, to leave no gaps."""
     inside, *others = numbers(pde, counts)
     sites = [interior(pde, inside, streams)]
-    for condition, count in zip(pde.conditions, others, strict=True):
+    for condition, count in zip(local_conditions(pde), others, strict=True):
         draw = _on_faces if condition.axis in pde.domain else _on_part
         sites.append(draw(pde, condition, count, streams))
     return sites
@@ -96,17 +100,28 @@ def graded(pde: PDE, place: str | None, count: int, streams: Streams) -> np.ndar
     return points[shape.contains(**dict(zip(shape, points.T, strict=True)))]
 
 
-def in_layers(pde: PDE, points: np.ndarray) -> np.ndarray:
-    """The points, each moved close to a boundary face: as many at each scale of distance."""
-    box, points = box_of(pde), points.copy()
-    places = {condition.axis for condition in pde.conditions if not isinstance(condition, Initial)}
-    held = [axis for axis, name in enumerate(pde.domain) if name in places]
-    for axis, share in zip(held, np.array_split(points, len(held) or 1), strict=False):
-        (lower, upper), moved = box[axis], share[:, axis]
-        side, part = np.divmod(2 * (moved - lower) / (upper - lower), 1)
-        distances = (upper - lower) * THINNEST * (THICKEST / THINNEST) ** part
-        moved[:] = np.where(side, upper - distances, lower + distances)
-    return points
+def in_layers(pde: PDE, sites: np.ndarray) -> np.ndarray:
+    """The sites, moved close to the faces with conditions, and half of them to where two of those
+    meet: as many at each scale of distance."""
+    box, sites, conditions = box_of(pde), sites.copy(), local_conditions(pde)
+    faces = {c.axis: 1 for c in conditions}
+    faces |= {c.axis: 2 for c in conditions if not isinstance(c, Initial)}
+    held = [(axis, faces[name]) for axis, name in enumerate(pde.domain) if name in faces]
+    for size, half in enumerate(np.array_split(sites, 1 + (len(held) > 1)), start=1):
+        groups = list(combinations(held, size))
+        for group, share in zip(groups, np.array_split(half, len(groups) or 1), strict=False):
+            axes, counts = np.transpose(group)
+            lower, upper = box[axes].T
+            sides, parts = np.divmod(counts * (share[:, axes] - lower) / (upper - lower), 1)
+            distances = THINNEST * (THICKEST / THINNEST) ** parts
+            if len(axes) == 2:
+                radii, angles = (
+                    THINNEST * (FARTHEST / THINNEST) ** parts[:, 0],
+                    parts[:, 1] * np.pi / 2,
+                )
+                distances = (radii * [np.cos(angles), np.sin(angles)]).T
+            share[:, axes] = lower + (upper - lower) * np.where(sides, 1 - distances, distances)
+    return sites
 
 
 def labels(pde: PDE, count: int, noise: float, rng: np.random.Generator) -> Labels:
@@ -116,15 +131,16 @@ def labels(pde: PDE, count: int, noise: float, rng: np.random.Generator) -> Labe
     if count:
         assert pde.solution is not None
         values += stacked(pde.solution(**dict(zip(pde.domain, points.T, strict=True))), (count,)).T
-    if (columns := pde.observations) is not None:
-        assert not isinstance(columns, str | PathLike)  # a file has been read
-        observed = np.column_stack([columns[axis] for axis in pde.domain])
-        missing = np.full(len(observed), np.nan)
-        points = np.concatenate([points, observed])
-        values = np.concatenate(
-            [values, np.column_stack([columns.get(name, missing) for name in pde.fields])]
-        )
-    return Labels(points, values)
+    made = Labels(points, values, np.full_like(values, np.nan))
+    if (columns := pde.observations) is None:
+        return made
+    assert not isinstance(columns, str | PathLike)  # a file has been read
+    missing = np.full(np.shape(next(iter(columns.values()))), np.nan)
+    observed = (
+        np.stack([np.asarray(columns.get(name, missing), float) for name in names], axis=1)
+        for names in (pde.domain, pde.fields, [name + SIGMA for name in pde.fields])
+    )
+    return Labels(*map(np.concatenate, zip(made, observed, strict=True)))
 
 
 def _within(pde: PDE, count: int, units: Units) -> np.ndarray:

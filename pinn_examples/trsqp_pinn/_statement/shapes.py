@@ -139,12 +139,30 @@ class Shape(Mapping[str, Interval]):
     @cached_property
     def _inner_corners(self) -> np.ndarray:
         """Those of more than 180°, as complex numbers. A solution's gradient is unbounded there."""
-        corners = []
-        for ring in self._rings:
-            vertices = ring @ [1, 1j]
-            turns = np.angle((np.roll(vertices, -1) - vertices) / (vertices - np.roll(vertices, 1)))
-            corners.append(vertices[turns < -KINK])
-        return np.concatenate(corners)
+        vertices, before, after = self._vertices
+        return vertices[np.angle(after / before) < -KINK]
+
+    @cached_property
+    def _vertices(self) -> np.ndarray:
+        """All of them, the steps that lead to them, and the steps away, as complex numbers."""
+        rings = [ring @ [1, 1j] for ring in self._rings]
+        return np.hstack([[z, z - np.roll(z, 1), np.roll(z, -1) - z] for z in rings])
+
+    @cached_property
+    def _strips(self) -> np.ndarray:
+        """The values of the first axis between which the boundary is a few smooth graphs."""
+        vertices, before, after = self._vertices
+        is_end = (abs(np.angle(after / before)) > KINK) | (before.real * after.real <= 0)
+        ends = np.sort(vertices[is_end].real)
+        return ends[np.diff(ends, prepend=-np.inf) > self._sliver]
+
+    def _chords(self, x: float) -> np.ndarray:
+        """The intervals of the second axis that lie inside, at this value of the first."""
+        starts, steps, _ = self._sides
+        ends = np.concatenate([np.roll(ring[:, 0], -1) for ring in self._rings])
+        crossed = (starts[:, 0] <= x) != (ends <= x)
+        (left, low), (run, rise) = starts[crossed].T, steps[crossed].T
+        return np.sort(low + (x - left) * rise / run).reshape(-1, 2)
 
     def _sides_of(self, part: str) -> Sides:
         named = np.array([part in (WHOLE, curve.name) for curve in self._curves])

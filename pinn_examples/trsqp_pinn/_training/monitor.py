@@ -12,7 +12,7 @@ import numpy as np
 import trsqp
 from trsqp_pinn._network.errors import error_gauge
 from trsqp_pinn._network.formulation import Formulation
-from trsqp_pinn._settings import LIMITS, Settings, is_relaxed
+from trsqp_pinn._settings import LIMITS, RAW_TOLERANCE, Settings, is_relaxed
 from trsqp_pinn._statement.pde import PDE
 from trsqp_pinn._statement.sampling import Labels
 from trsqp_pinn._training import stopping
@@ -21,6 +21,7 @@ from trsqp_pinn._training.progress import PROGRESS_FILE, TRAINING, Progress, Rec
 REPORT_SECONDS = 0.5
 CHECKPOINT_SECONDS = 2.0
 SOLVER_FILE = "solver.npz"
+SCALES = "set of scales"  # in the identity of a checkpoint, since format 3
 
 
 class Monitor:
@@ -39,13 +40,16 @@ class Monitor:
         self._spread = labels.spread if labels.values.size else None
         self._identity = {k: str(v) for k, v in asdict(settings).items() if k not in LIMITS}
         self._identity["set of labels"] = str(zlib.crc32(labels.values.astype("f").tobytes()))
+        self._identity[SCALES] = " ".join(f"{v:.4e}" for v in np.concatenate(formulation.scales))
 
         self.progress = Progress(formulation.x0)
         if directory is not None:
             directory.mkdir(parents=True, exist_ok=True)
             if (stored := stored_identity(directory)) is not None:
                 self.progress = Progress.load(directory / PROGRESS_FILE, self._identity)
-                self._identity = stored  # one of format 1 must go on saying so
+                self._identity = stored  # one of an earlier format must go on saying so
+                if self.progress.x.size != formulation.x0.size:
+                    raise ValueError(f"{directory} belongs to a training with another network")
         self._origin = started - self.progress.seconds
         self._reported = self._saved = -math.inf
         self.reserve = 0.0  # seconds that the method needs to finish
@@ -89,7 +93,9 @@ class Monitor:
         if is_relaxed(settings):
             is_level = False  # that method judges for itself, on its fresh points
         elif self._spread is None:
-            is_level = stopping.residual_is_level(progress.looks, settings.tolerance)
+            is_level = stopping.residual_is_level(
+                progress.looks, settings.tolerance or RAW_TOLERANCE
+            )
         else:
             is_level = stopping.misfit_is_level(progress.looks, self._spread)
         if is_level and settings.early_stop:

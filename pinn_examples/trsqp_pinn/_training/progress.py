@@ -21,7 +21,7 @@ class Record(NamedTuple):
         iterations: Of that phase.
         misfit: The root mean square distance from the labels.
         violation: The largest residual at the collocation points. With relaxed constraints these
-            are fresh: no step has been taken on them.
+            are fresh, and it is the largest of the residuals in `Training.residuals`.
         error: The relative L2 error on a small sample. It is for show and steers nothing.
     """
 
@@ -47,11 +47,14 @@ class Progress:
     stage: int = 0  # of a baseline
     multipliers: np.ndarray = field(default_factory=lambda: np.zeros(()))  # likewise
     # Of the relaxed method:
+    smoothing: float | None = None  # the weight of a regulariser
+    leverage: float | None = None  # of an objective on the violation
+    strictness: float = 1.0  # cuts the tolerance, where it proves too loose for the error
     damping: float | None = None
     trust: float = 1.0  # in the data, beside the constraints
     doublings: int = 0  # of the points
     lenient: bool = False  # with outliers
-    changed: int = 0  # the number of looks when one of those two last changed
+    changed: int = 0  # the number of looks when the points last doubled
     recent: list[list[float]] = field(default_factory=list)  # the steps since the last look
     misfits: list[float] = field(default_factory=list)  # at each look
 

@@ -11,6 +11,7 @@ STEPS_PER_LOOK = 10
 LEAST_STEPS = 600
 EXPLAINED = 0.5  # of the misfit of a constant
 MEAN_TO_LARGEST = 0.01  # about the ratio of the weighted residuals' mean to the largest raw one
+UNDER_WAY = 0.2  # typical relative residual, above which slow progress is only a slow start
 WINDOW = 3  # looks
 
 
@@ -31,14 +32,9 @@ def is_slow(violations: Sequence[float]) -> bool:
     return min(violations[-WINDOW:]) > 0.6 * min(violations[-2 * WINDOW : -WINDOW])
 
 
-def is_under_way(violations: Sequence[float]) -> bool:
-    """Until then, slow progress is only a slow start."""
-    return violations[-1] < 0.03 * max(violations)
-
-
 def violation_is_level(violations: Sequence[float]) -> bool:
     """The last third gained little over the third before it. Single looks are too noisy to say."""
-    if len(violations) < LEAST_STEPS / STEPS_PER_LOOK or not is_under_way(violations):
+    if len(violations) < LEAST_STEPS / STEPS_PER_LOOK:
         return False
     third = len(violations) // 3
     return median(violations[-third:]) > 0.8 * median(violations[-2 * third : -third])

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
@@ -16,20 +17,29 @@ from trsqp_pinn import baselines
 from trsqp_pinn._backend import blas_threads, use_backend
 from trsqp_pinn._network.formulation import Formulation
 from trsqp_pinn._network.model import Model
-from trsqp_pinn._settings import Settings, as_begun, is_relaxed, point_counts, warm_up_iterations
+from trsqp_pinn._network.own import OwnNetwork
+from trsqp_pinn._settings import (
+    RAW_TOLERANCE,
+    Settings,
+    as_begun,
+    is_relaxed,
+    point_counts,
+    warm_up_iterations,
+)
 from trsqp_pinn._statement import sampling
-from trsqp_pinn._statement.pde import PDE
-from trsqp_pinn._training.collocation import Collocation
-from trsqp_pinn._training.monitor import Monitor
+from trsqp_pinn._statement.observations import SIGMA
+from trsqp_pinn._statement.pde import PDE, local_conditions, unknown_bounds
+from trsqp_pinn._training.monitor import SCALES, Monitor
 from trsqp_pinn._training.progress import PRETRAINING, TRAINING, WARM_UP, Record, stored_identity
 from trsqp_pinn._training.relaxed import Relaxed
+from trsqp_pinn._training.targets import Targets
+from trsqp_pinn._training.verdict import Verdict, fresh_residuals
 
 ROUND = 10  # trSQP iterations on one set of points, where there are no data
 FIRST_RADIUS = 1.0  # as in the paper; a longer first step can saturate the network
 FINISHED = "finished"
 DEFAULTS = Settings()
 WEIGHTS, LABELS, POINTS, PRETRAIN_POINTS, TEST_POINTS = range(5)  # independent random streams
-TEST_COUNTS = (8192, 1024, 1024)
 
 Baseline = Callable[..., baselines.Iterate]
 
@@ -39,12 +49,19 @@ class Training:
     """The outcome of `train`.
 
     Attributes:
-        status: "success" (the residual at fresh points is within the tolerance, and any data are
-            fitted), "levelled off", "time limit", "iteration limit", "finished" (a baseline ran
-            its course), "overfitted" (the PDE holds only at the points that it was trained on),
-            "poor fit" (it holds, but does not explain the data), or a failure such as "stalled".
+        status: "success" (the residuals at fresh points and the error estimate are small, and any
+            data are fitted), "levelled off", "time limit", "iteration limit", "finished" (a
+            baseline ran its course), "overfitted" (the PDE holds only at the points that it was
+            trained on), "poor fit" (it holds, but does not explain the data), or a failure such
+            as "stalled".
         iterations: Of the main phase.
         residual: The largest, of the equation and its conditions, at points that no step has seen.
+            Under relaxed constraints it is relative to their terms. Only they give what follows.
+        residuals: For each equation and condition by name, the residual that nine in ten of those
+            points stay below, relative to its own terms.
+        error_estimate: Of the fields' L2 error, each relative to its spread about its mean.
+        standard_errors: Of the unknowns, where there are data. It is infinite for one that they do
+            not determine.
     """
 
     model: Model
@@ -53,44 +70,94 @@ class Training:
     seconds: float
     history: tuple[Record, ...] = field(repr=False)
     residual: float = field(default=math.nan, kw_only=True)
+    residuals: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    error_estimate: float = field(default=math.nan, kw_only=True)
+    standard_errors: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
 
 def train(
     pde: PDE,
     settings: Settings = DEFAULTS,
     *,
+    start: Model | None = None,
+    network: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[Record], object] | None = None,
 ) -> Training:
     """Fit a network to `pde`.
 
     Args:
+        start: A model to begin with, with its layers and what it has learned of the unknowns.
+        network: A `torch.nn.Module`, which is trained in place, or a JAX pytree that can be called,
+            such as an Equinox or NNX model. It maps a point's coordinates to the fields.
         checkpoint: A directory in which progress is kept, and from which it is taken up.
         callback: Receives a `Record` about twice a second.
     """
-    check(pde, settings)
+    if start is not None:
+        _check_start(pde, start, network)
+        network = start.network
     started = time.perf_counter()
     directory = None if checkpoint is None else Path(checkpoint)
-    settings = as_begun(settings, stored_identity(directory))
+    settings = as_begun(settings, stored := stored_identity(directory))
+    check(pde, settings, network)
     labels = sampling.labels(pde, settings.labels, settings.noise, _rng(settings, LABELS))
     # But for the large factorisations of many constraints, BLAS threads only take cores from the
     # backend while they spin: on two cores an L-BFGS iteration took three times as long.
     has_many = is_relaxed(settings) or not has_data(pde, settings)
     threads = None if settings.method == "trsqp" and has_many else 1
     with blas_threads(threads), use_backend(settings.backend) as backend:
-        formulation = Formulation(pde, settings, backend, labels, _rng(settings, WEIGHTS))
+        formulation = Formulation(
+            pde,
+            settings,
+            backend,
+            labels,
+            _rng(settings, WEIGHTS),
+            start=start,
+            network=network,
+            is_scaled=stored is None or SCALES in stored,
+        )
         monitor = Monitor(pde, settings, formulation, labels, directory, callback, started)
-        collocation = Collocation(pde, backend, settings.first_layer)
-        return _Trainer(pde, settings, formulation, collocation, labels, monitor).run()
+        targets = Targets(pde, formulation, labels, backend)
+        training, doubts = _Trainer(pde, settings, formulation, targets, monitor).run()
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return training
 
 
-def check(pde: PDE, settings: Settings) -> None:
+def check(pde: PDE, settings: Settings, network: Any = None) -> None:
+    needs = {
+        "an objective": pde.objective is not None,
+        "inequalities": pde.inequalities is not None,
+        "an Integral": len(local_conditions(pde)) < len(pde.conditions),
+        "bounds on an unknown": np.isfinite(unknown_bounds(pde)).any(),
+        "standard deviations": isinstance(pde.observations, Mapping)
+        and any(name.endswith(SIGMA) for name in pde.observations),
+        "your own network": network is not None,
+    }
+    is_plain = is_relaxed(settings) and not settings.pretrain_iterations and not settings.warm_up
+    if not is_plain and (needed := [what for what, is_used in needs.items() if is_used]):
+        raise ValueError(
+            f"only method='trsqp' with constraints='relaxed', and with no pretraining or warm-up, "
+            f"takes {needed[0]}"
+        )
     if settings.labels and pde.solution is None:
         raise ValueError(f"labels={settings.labels} needs a PDE with a solution to draw them from")
     if is_relaxed(settings) and settings.points and not any(sampling.numbers(pde, settings.points)):
         raise ValueError(f"points={settings.points} leaves this PDE without any")
     if settings.method == "data" and not has_data(pde, settings):
         raise ValueError("method='data' needs labels or observations to fit")
+
+
+def _check_start(pde: PDE, start: Model, network: Any) -> None:
+    if not isinstance(start, Model):
+        raise TypeError(f"start is a {type(start).__name__}; give a Model, such as training.model")
+    if network is not None:
+        raise ValueError("give start or network, not both: a model brings its own network")
+    if ([*start.domain], [*start.fields]) != ([*pde.domain], [*pde.fields]):
+        raise ValueError(
+            f"start has the axes {[*start.domain]} and the fields {[*start.fields]}; "
+            f"the PDE has {[*pde.domain]} and {[*pde.fields]}"
+        )
 
 
 def has_data(pde: PDE, settings: Settings) -> bool:
@@ -107,40 +174,56 @@ class _Trainer:
         pde: PDE,
         settings: Settings,
         formulation: Formulation,
-        collocation: Collocation,
-        labels: sampling.Labels,
+        targets: Targets,
         monitor: Monitor,
     ) -> None:
-        self._collocation, rng = collocation, partial(_rng, settings, POINTS)
-        self._relaxed = Relaxed(settings, formulation, collocation, labels, monitor, rng)
+        rng = partial(_rng, settings, POINTS)
+        self._relaxed = Relaxed(pde, settings, formulation, targets, monitor, rng)
+        self._tolerance = settings.tolerance or RAW_TOLERANCE  # but for relaxed constraints
         self._pde, self._settings, self._formulation = pde, settings, formulation
         self._monitor, self._progress = monitor, monitor.progress
         self._has_data = has_data(pde, settings)
         self._counts = point_counts(settings, self._has_data)
 
-    def run(self) -> Training:
-        monitor, progress = self._monitor, self._progress
+    def run(self) -> tuple[Training, list[str]]:
+        """The outcome, and what the user must be warned of."""
+        monitor, progress, network = self._monitor, self._progress, self._formulation.network
         self._prepare()
-        status = monitor.reason_to_stop() or self._main_phase()
+        status, module = monitor.reason_to_stop() or self._main_phase(), None
         monitor.save()  # before the closing steps, which a run that goes on has no use for
         if is_relaxed(self._settings) and status not in ("success", "non finite"):
             self._relaxed.close()
-        residual = self._fresh_residual()
-        if status == "success" and not residual <= self._settings.tolerance:
-            status = "overfitted"
+        if isinstance(network, OwnNetwork):
+            module, rounded = network.trained(progress.x[: network.start.size])
+            progress.x = np.concatenate([rounded, progress.x[rounded.size :]])
+        if is_relaxed(self._settings):
+            verdict = self._relaxed.verdict()
+            status = self._relaxed.status(verdict, status)
+        else:
+            verdict = Verdict(self._fresh_residual())
+            if status == "success" and not verdict.largest <= self._tolerance:
+                status = "overfitted"
         monitor.report()
-        iterations = progress.iterations if progress.phase == TRAINING else 0
-        model = self._formulation.model(progress.x)
-        history = tuple(progress.history)
-        return Training(model, status, iterations, progress.seconds, history, residual=residual)
+        training = Training(
+            self._formulation.model(progress.x, module),
+            status,
+            progress.iterations if progress.phase == TRAINING else 0,
+            progress.seconds,
+            tuple(progress.history),
+            residual=verdict.largest,
+            residuals=verdict.residuals,
+            error_estimate=verdict.estimate.total,
+            standard_errors=verdict.standard_errors(self._pde),
+        )
+        return training, verdict.doubts(self._pde, training.model.unknowns)
 
     def _fresh_residual(self) -> float:
-        variables = self._formulation.variables(self._progress.x)
         rng = _rng(self._settings, TEST_POINTS, self._progress.iterations)
-        return self._collocation.largest_residual(variables, TEST_COUNTS, rng)
+        found = fresh_residuals(self._pde, self._formulation, self._progress.x, rng)
+        return float(np.max([abs(values).max() for values in found]))
 
     def _passes_test(self) -> bool:
-        return self._fresh_residual() <= self._settings.tolerance
+        return self._fresh_residual() <= self._tolerance
 
     def _points(self, counts: tuple[int, int, int], *stream: int) -> list[np.ndarray]:
         return sampling.collocation(
@@ -176,7 +259,7 @@ class _Trainer:
     def _main_phase(self) -> str:
         settings, formulation = self._settings, self._formulation
         if is_relaxed(settings):
-            return self._relaxed.run(self._passes_test)
+            return self._relaxed.run()
         if settings.method == "trsqp":
             return self._fit() if self._has_data else self._solve_in_rounds()
         whole, stage = settings.max_iterations, settings.stage_iterations
@@ -227,7 +310,7 @@ class _Trainer:
             progress.radius = state.record.radius
             return self._monitor.after_step(state.x, math.nan, state.constr_violation)
 
-        tolerance = self._settings.tolerance
+        tolerance = self._tolerance
         while True:
             points = self._points(self._counts, POINTS, progress.iterations)
             options = trsqp.Options(
