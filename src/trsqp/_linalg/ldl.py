@@ -20,7 +20,10 @@ except ImportError:
 
 # From about here on feral is the faster. It pays more for the many small fronts of a saddle point.
 MESH_SIZE, SADDLE_SIZE, MESH_ENTRIES, MESH_WIDTH = 60_000, 150_000, 2.8, 250
-FIRM, LAX = 1e-3, 1e-8  # thresholds on its pivots
+# Its pivots. Those of dependent rows fail any threshold, and if they were all put off they would
+# end in one dense front. A quasi-definite matrix need put off none.
+FIRM = {"pivot_threshold": 1e-3, "cascade_break_ratio": 0.5}
+LAX = {"pivot_threshold": 1e-8, "static_pivoting": True}
 
 
 class Ldl(Protocol):
@@ -92,7 +95,7 @@ class _Feral:
         import feral  # few solves need it
 
         self._feral = feral
-        self._start({"pivot_threshold": FIRM} if pivots else {"sqd_mode": True})
+        self._start(FIRM if pivots else {"sqd_mode": True})
 
     def _start(self, choice: dict) -> None:
         self._solver = self._feral.Solver(
@@ -107,7 +110,7 @@ class _Feral:
             matrix = self._feral.CscMatrix(rows.shape[0], *pattern, rows.data)
             inertia = self._solver.factor(matrix)[1]
         except self._feral.SqdContractViolated:  # a tiny pivot, and later matrices will have more
-            self._start({"pivot_threshold": LAX})
+            self._start(LAX)
             return self.factorise(upper)
         except (self._feral.FeralError, ValueError):  # the latter for entries that are not finite
             return None
