@@ -123,7 +123,9 @@ class BarrierModel(Model):
 
         Degenerate constraints would otherwise drive the multipliers to infinity.
         """
-        return (1 / (STIFF * self.gradient_scale * self.weights.astype(float))) ** 2
+        # Along a chain of rows, one of them may bear the slopes of all the variables.
+        load = max(self.gradient_scale, float(abs(self.point.gradient).sum()))
+        return (1 / (STIFF * load * self.weights.astype(float))) ** 2
 
     @cached_property
     def residual(self) -> Array:

@@ -80,6 +80,10 @@ def estimated_units(evaluator: Evaluator, point: Point, curvatures: Array | None
         fit.refine()
     else:
         scales = fit.scales
+    if is_sparse(jacobian):
+        # On a fine mesh a control has tiny slopes, and only its bounds show that it is not huge.
+        widths = (evaluator.bounds.upper - evaluator.bounds.lower) * scale
+        scales = np.minimum(scales, np.maximum(widths, 1.0))
     return Units.near(scales, stated.x)
 
 
