@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from trsqp._arrays import Array
 from trsqp._curvature import Curvature
+from trsqp._differences.hessian import Pattern
 from trsqp._driver.progress import Progress
 from trsqp._models.model import Model
 from trsqp._problem.residuals import Residuals
@@ -44,6 +45,8 @@ class Memory(NamedTuple):
     has_restored: bool = False
     is_second_attempt: bool = False
     cg_iterations: int = 0
+    pattern: Pattern | None = None  # of the Hessian, while that comes from differences
+    seeks_pattern: bool = True  # no search for one has been in vain
 
 
 class Iterate(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 from trsqp._arrays import Array, epsilon
 from trsqp._curvature import DenseCurvature, initial_curvature
 from trsqp._differences.noise import following
+from trsqp._driver.differenced import unlearned_hessian, with_differenced_hessian
 from trsqp._driver.errors import AIM, Errors, objective_curvature
 from trsqp._driver.iterate import Iterate, Memory
 from trsqp._linalg.matrices import Matrix
@@ -67,7 +68,8 @@ class Method:
                 return outcome
             iterate = iterate.on(RestorationModel(self.setting, model.point, model.weights))
         if iterate.subproblem is None and iterate.model.has_objective:
-            hessian = self._hessian(iterate)
+            iterate, hessian = with_differenced_hessian(self.evaluator, self.options, iterate)
+            hessian = self._hessian(iterate) if hessian is None else hessian
             region = iterate.region
             is_allowed = region.allows_newton and self.rules.solves_exactly
             is_wanted = region.is_cg_slow or region.is_monotone
@@ -193,7 +195,7 @@ class Method:
     def _hessian(self, iterate: Iterate) -> Matrix:
         model, curvature = iterate.model, iterate.curvature
         if curvature is None:
-            exact = self.evaluator.hessian(model.point.x, model.kkt.multipliers)
+            exact = unlearned_hessian(self.evaluator, iterate)
             if exact is not None:
                 return exact
             curvature = initial_curvature(

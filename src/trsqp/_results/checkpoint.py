@@ -15,6 +15,7 @@ import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, max_norm, to_host
 from trsqp._curvature import Curvature, DenseCurvature, LimitedCurvature
+from trsqp._differences.hessian import Pattern
 from trsqp._driver.answer import Answer
 from trsqp._driver.iterate import Iterate, Memory, Restoration
 from trsqp._driver.method import Method
@@ -96,6 +97,9 @@ def save(path: FilePath, saved: Saved) -> None:
             arrays |= {"pairs": curvature.pairs, "products": curvature.products}
         else:
             arrays["matrix"] = curvature.matrix
+    scalars["seeks_pattern"] = iterate.memory.seeks_pattern
+    if (pattern := iterate.memory.pattern) is not None:
+        arrays["hessian_pattern"] = np.array(pattern.entries.nonzero())
     header = {"header": json.dumps(scalars, default=np.generic.item)}
     _write(Path(path), header | {k: to_host(v) for k, v in arrays.items() if v is not None})
 
@@ -143,8 +147,11 @@ def load(path: FilePath, problem: Problem, options: Options, like: Array) -> Sav
         Memory(convert(saved["start"], x), **saved["memory"]),
         best,
     )
+    iterate = iterate.noting(seeks_pattern=saved.get("seeks_pattern", True))
     has_begun = restoration is None and not isinstance(iterate.model, StartModel)
-    if has_begun and iterate.curvature is None and not evaluator.has_hessian:
+    if (places := saved.get("hessian_pattern")) is not None:
+        iterate = iterate.noting(pattern=Pattern.of(places[0], places[1], x.shape[0]))
+    elif has_begun and iterate.curvature is None and not evaluator.has_hessian:
         raise ValueError(f"{path} was written with exact Hessians; give the problem its hessian")
     if saved["has_subproblem"]:
         iterate = iterate._replace(subproblem=method.subproblem(iterate))
