@@ -81,8 +81,14 @@ class Solver:
         evaluator = Evaluator.of(self._problem, x)
         evaluator.budget = max(1, self._budget)
         Names.of(self._problem)
+        if isinstance(warmth := _warmth(warm_start), Experience):
+            evaluator.assumed_rows = warmth.shape[0]
+        elif warmth is not None and warmth.multipliers is not None:
+            evaluator.assumed_rows = math.prod(np.shape(warmth.multipliers))
         with np.errstate(all="ignore"):
-            iterate = start(evaluator, self._options, x, _warmth(warm_start))
+            iterate = start(evaluator, self._options, x, warmth)
+            evaluator.budget = self._budget
+            failure = None if iterate.model.is_defined else evaluator.failure
             method = Method(evaluator, self._options, iterate.model.setting, self._aim)
             decision = Decision(iterate, Status.NON_FINITE, Answer(iterate.model.kkt))
             try:
@@ -93,7 +99,8 @@ class Solver:
                     raise BudgetSpent
             except BudgetSpent:
                 decision = _out_of_budget(method, iterate)
-            return self._limited(self._state(method, decision, None, None, started))
+            state = self._state(method, decision, None, None, started)
+            return self._limited(replace(state, _failure=repr(failure) if failure else None))
 
     def step(self, state: State) -> State:
         """One iteration. A state that has ended, under these options too, comes back as it is."""

@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,9 +11,10 @@ from array_api_compat import is_array_api_obj, is_torch_array
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from trsqp._arrays import Array, convert, max_norm, namespace, to_host
+from trsqp._arrays import Array, convert, full, max_norm, namespace, to_host
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
+from trsqp._problem.errors import EvaluationError
 
 
 class ShapeError(ValueError):
@@ -97,10 +99,17 @@ def as_matrix(name: str, value: Any, shape: tuple[int, int], like: Array) -> Mat
 
 def _as_operator(name: str, value: Operator | LinearOperator, like: Array) -> Operator:
     (m, n), transpose = value.shape, value.T
+
+    def product(subject: str, matrix: Any, size: int, v: Array) -> Array:
+        try:
+            return as_vector(f"a product with {subject}", matrix @ v, size, like)
+        except EvaluationError:
+            return full(size, math.nan, like)
+
     return Operator(
         (m, n),
-        lambda v: as_vector(f"a product with {name}", value @ v, m, like),
-        lambda w: as_vector(f"a product with the transpose of {name}", transpose @ w, n, like),
+        partial(product, name, value, m),
+        partial(product, f"the transpose of {name}", transpose, n),
         preconditioner=getattr(value, "preconditioner", None),
     )
 

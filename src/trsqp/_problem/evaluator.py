@@ -42,7 +42,10 @@ class Approximate(ABC):
     is_exact: bool  # none do
     is_differenced: bool  # all do, but those of linear rows
     learns_curvature: bool  # a part of its Hessian is a quasi-Newton approximation
-    budget = math.inf  # of calls for each function. Differences that would exceed it are not begun.
+
+    @abstractmethod
+    def limit(self, budget: float) -> None:
+        """From now on, a call of a function that has had this many raises `BudgetSpent`."""
 
     @property
     @abstractmethod
@@ -87,6 +90,9 @@ class Evaluator:
         self.budget = math.inf  # of evaluations
         self.uses_hessian = True  # unless the options name a quasi-Newton model
         self.has_run_out = False  # before the start had its derivatives
+        self.failure: EvaluationError | None = None  # of the latest evaluation
+        self.assumed_rows = 0  # their number, as long as every evaluation has failed
+        self._knows_rows = rows is not None
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "Evaluator":
@@ -132,19 +138,28 @@ class Evaluator:
     def _stated(self, u: Array) -> Array:
         return lend(u) if self.units.is_trivial else u * self.units.scale
 
+    def _share_budget(self) -> None:
+        if isinstance(self.problem, Approximate):
+            self.problem.limit(self.budget)
+
     def values(self, u: Array) -> Values:
         values, derivatives, hessians = self.counts
+        self._share_budget()
         spent = self.problem.spent if isinstance(self.problem, Approximate) else values
         if spent >= self.budget:
             raise BudgetSpent
         self.counts, self.latest = Counts(values + 1, derivatives, hessians), u
-        m = None if self.rows is None else self.rows.lower.shape[0]
+        m = self.rows.lower.shape[0] if self.rows and self._knows_rows else None
+        self.failure = None
         try:
             f = as_scalar("the objective", self.problem.objective(self._stated(u)))
             c = as_vector("the constraint vector", self.problem.constraints(self._stated(u)), m, u)
-        except EvaluationError:
-            return Values(u, math.nan, full(m or 0, math.nan, u))
-        if self.rows is None:
+        except EvaluationError as error:
+            self.failure = error
+            self.rows = self.rows or Intervals.parse("rows", (0.0, 0.0), self.assumed_rows, u)
+            return Values(u, math.nan, math.nan * self.rows.lower)
+        if m is None:
+            self._knows_rows = True
             pair = getattr(self.problem, "constraint_bounds", None)
             pair = (0.0, 0.0) if pair is None else pair
             self.rows = Intervals.parse("constraint_bounds", pair, c.shape[0], u)
@@ -180,13 +195,14 @@ class Evaluator:
         """Differences take steps to suit `lengths`, by default the variables' magnitudes."""
         problem, units, u, errors = self.problem, self.units, values.x, None
         m, n = values.c.shape[0], u.shape[0]
+        self._share_budget()
         if not self.has_only_differences:
             self.visit(u)
         self.counts = self.counts._replace(derivatives=self.counts.derivatives + 1)
         try:
             if isinstance(problem, Approximate):
                 if not problem.is_exact:
-                    self.latest, problem.budget = None, self.budget
+                    self.latest = None
                     lengths = units.magnitudes(u) if lengths is None else lengths
                 stated = Values(self._stated(u), values.f, values.c)
                 lengths = units.scale if lengths is None else units.scale * lengths
@@ -194,7 +210,8 @@ class Evaluator:
             else:
                 gradient = as_vector("the gradient", problem.gradient(self._stated(u)), n, u)
                 jacobian = as_matrix("the Jacobian", problem.jacobian(self._stated(u)), (m, n), u)
-        except EvaluationError:
+        except EvaluationError as error:
+            self.failure = error
             return self.underived(values)
         jacobian = self._suited(jacobian)
         if not units.is_trivial:
@@ -215,6 +232,7 @@ class Evaluator:
 
     def hessian(self, u: Array, multipliers: Array) -> Matrix | None:
         """None where it is undefined."""
+        self._share_budget()
         self.visit(u)
         self.counts = self.counts._replace(hessians=self.counts.hessians + 1)
         try:

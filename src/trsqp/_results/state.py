@@ -29,6 +29,7 @@ class State:
     _latest: Array | None  # where the functions last ran, in the iterate's units
     _options: Options | None = None  # under these, the status needs no second look
     _is_cut_short: bool = False  # by a limit, so that even a success may go on under a higher one
+    _failure: str | None = None  # the `EvaluationError` that left the start undefined
 
     @property
     def record(self) -> Iteration:

@@ -59,6 +59,8 @@ class Reader:
             fun = ValueWithGradient(fun)
             jac = fun.gradient
         name, call = "the objective", self._call("fun", fun, args)
+        if isinstance(fun, ValueWithGradient):
+            fun.charge = call.charge
         term = Term(name, call, self._derivative(name, jac, args, self.differences), size=1)
         if callable(hess):
             matrix = self._call("hess", hess, args)
@@ -199,6 +201,8 @@ def _takes(function: Any, count: int) -> bool:
 class ValueWithGradient:
     """Splits a function that returns both, without calling it twice at a point."""
 
+    charge: Callable[[], None]  # counts a call that was made for the gradient alone
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._latest: tuple[bytes, Vector] | None = None
@@ -213,6 +217,7 @@ class ValueWithGradient:
 
     def gradient(self, x: Array, *args: Any) -> Vector:
         if self._latest is None or self._latest[0] != to_host(x).tobytes():
+            self.charge()
             self(x, *args)
         assert self._latest is not None
         return self._latest[1]

@@ -14,6 +14,7 @@ from scipy import optimize, sparse
 from trsqp._differences.jacobian import Differences, Estimate, Request
 from trsqp._linalg.matrices import Matrix, absolute_product, stack_rows
 from trsqp._linalg.operator import Operator
+from trsqp._problem.errors import EvaluationError
 from trsqp._problem.intervals import Intervals, checked_limits
 from trsqp._scipy.terms import Term, Vector
 
@@ -164,11 +165,17 @@ def confine(terms: Sequence[Term], bounds: Intervals, x: Vector) -> Vector:
 
 def _confine(terms: Sequence[Term], kept: Sequence[Term], bounds: Intervals, x: Vector) -> Vector:
     for term in kept:
-        term.values(x)
+        try:
+            term.values(x)
+        except EvaluationError as error:
+            raise OutsideError(
+                f"{term.name}, which has keep_feasible=True, raised {error!r} at x0. "
+                "Start where it holds, or drop keep_feasible."
+            ) from error
     domain = Domain(kept, bounds)
     x = domain.entered(x)
     for term in terms:
-        term.confine(domain, x)
+        term.confine(domain)
     return x
 
 

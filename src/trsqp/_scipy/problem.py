@@ -1,7 +1,6 @@
 """An objective and a list of constraints as one `Problem`."""
 
 import copy
-import math
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -27,6 +26,8 @@ class ScipyProblem(Approximate):
         self.cost, self.terms, self._sparse_jacobian = cost, terms, sparse_jacobian
         self.bounds = bounds.lower, bounds.upper
         self._all = [cost, *terms]
+        # A kept constraint guards every other call, and so cannot be held to their number.
+        self._budgeted = [t.function for t in self._all if not t.is_linear and t.keeps is False]
         self._blocks: list[Matrix] = []  # each term's latest Jacobian
         self.is_sparse = False  # the Jacobian as handed over; the solver may make a small one dense
         self._known = [i for i, term in enumerate(self._all) if term.hessian is not None]
@@ -82,7 +83,11 @@ class ScipyProblem(Approximate):
 
     @property
     def spent(self) -> int:
-        return max(term.function.count for term in self._all if not term.is_linear)
+        return max(call.count for call in self._budgeted)
+
+    def limit(self, budget: float) -> None:
+        for call in self._budgeted:
+            call.budget = budget
 
     @property
     def linear_rows(self) -> Vector:
@@ -136,17 +141,13 @@ class ScipyProblem(Approximate):
                 zeros = sparse.csr_array((term.size or 0, x.size), dtype=x.dtype)
                 found[term] = Estimate(term.jacobian(x), 0 * both[span], zeros, zeros)
                 continue
-            term.function.budget = self.budget
-            try:
-                if term.domain is None:
-                    found[term] = term.differenced(x, both[span], request)
-                else:
-                    kept = term.domain.terms
-                    parts = [both[span_of[k]] for k in kept], [found[k].jacobian for k in kept]
-                    edge = term.domain.edge(x, *parts)
-                    found[term] = differenced_inside(term, edge, both[span], request)
-            finally:
-                term.function.budget = math.inf
+            if term.domain is None:
+                found[term] = term.differenced(x, both[span], request)
+            else:
+                kept = term.domain.terms
+                parts = [both[span_of[k]] for k in kept], [found[k].jacobian for k in kept]
+                edge = term.domain.edge(x, *parts)
+                found[term] = differenced_inside(term, edge, both[span], request)
         blocks, row_errors, *entries = zip(*(found[term] for term in self._all), strict=True)
         errors = np.concatenate(row_errors).astype(x.dtype)
         is_central = all(block is not None for block in entries[0])

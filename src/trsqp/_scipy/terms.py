@@ -1,18 +1,19 @@
 """The objective and each constraint as one kind of thing: a vector function with derivatives."""
 
 import math
-from collections.abc import Callable, Container
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from trsqp._arrays import Array, convert, epsilon, max_norm
-from trsqp._differences.jacobian import Differences, Estimate, Request
+from trsqp._differences.jacobian import Differences, Estimate, Request, in_turn
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.checks import as_matrix, as_vector
-from trsqp._problem.errors import BudgetSpent
+from trsqp._problem.errors import BudgetSpent, EvaluationError
 
 Vector = np.ndarray
 
@@ -25,18 +26,38 @@ class Call:
     args: tuple[Any, ...] = ()
     like: Array | None = None  # the start, if it is not a NumPy array
     count: int = 0
-    budget: float = math.inf  # of calls, for differences
+    budget: float = math.inf  # of calls
     domain: Container[Vector] | None = None
-    undefined: Any = None  # the answer outside it
+    undefined: Any = None  # the answer outside it, once its size is known
 
     def __call__(self, *vectors: Vector) -> Any:
         if self.domain is not None and vectors[0] not in self.domain:
+            if self.undefined is None:
+                raise EvaluationError("outside the constraints that have keep_feasible=True")
             return self.undefined
+        self.charge()
+        copies = [v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors]
+        return self.function(*copies, *self.args)
+
+    def charge(self) -> None:
         if self.count >= self.budget:
             raise BudgetSpent
         self.count += 1
-        copies = [v.copy() if self.like is None else convert(v.copy(), self.like) for v in vectors]
-        return self.function(*copies, *self.args)
+
+    def mapped(self, mapper: Any, function: Any, points: Iterable[Vector]) -> list[Vector]:
+        """The values of a `function` that calls this one. Workers count only on their copies."""
+        points = list(points)
+        count = self.count + sum(self.domain is None or x in self.domain for x in points)
+        if count > self.budget:
+            raise BudgetSpent
+        # A function may return the same array each time, and the `map` of Dask gives futures.
+        found = list(mapper(partial(_copied, function), points))
+        self.count = count
+        return [v if isinstance(v, np.ndarray) else v.result() for v in found]
+
+
+def _copied(function: Callable[[Vector], Any], x: Vector) -> Vector:
+    return np.array(function(x))
 
 
 @dataclass(eq=False)
@@ -87,14 +108,15 @@ class Term:
         if self._latest is not None and self._latest[0] == x.tobytes():
             return self._latest[1]
         values = as_vector(self.name, self.evaluate(x), self.size, x)
-        self.size = values.size
+        if self.size is None:
+            self.size, self.function.undefined = values.size, np.full(values.size, np.nan)
         if self.keeps is not False:  # each of the other terms asks for them
             self._latest = x.tobytes(), values
         return values
 
-    def confine(self, domain: Container[Vector], x: Vector) -> None:
-        """From now on it is NaN outside the domain, in which x lies."""
-        self.function.undefined = np.full(self.size or self.values(x).size, np.nan)
+    def confine(self, domain: Container[Vector]) -> None:
+        """From now on it is NaN outside the domain."""
+        self.function.undefined = None if self.size is None else np.full(self.size, np.nan)
         self.function.domain = self.domain = domain
         if self.has_differenced_hessian:  # its steps along a vector would leave the domain
             self.hessian = None
@@ -117,6 +139,8 @@ class Term:
                 f"it must have shape {(values.size, x.size)}"
             )
 
+        if derivative.map is not in_turn:
+            derivative = replace(derivative, map=partial(self.function.mapped, derivative.map))
         return derivative.jacobian(self.function, x, values, request, self.eps)
 
     def curvature(self, x: Vector, weights: Vector) -> Matrix:
