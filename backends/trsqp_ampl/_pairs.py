@@ -91,7 +91,7 @@ class Relaxation:
         )
         self.linear_rows = np.append(problem.linear_rows, np.zeros(count, bool))
         named = Names(lambda i: rows[i] if i < m else pairs.name(owners[i - m]), m + count)
-        self.names = variables, named
+        self.names, self.is_negated = (variables, named), problem.is_negated
         self.hessian = self._hessian if problem.hessian else None
 
     def products(self, x: Array) -> Array:

@@ -26,6 +26,7 @@ class Problem:
         with np.errstate(all="ignore"):
             graph = graph_of(trees)
         self._sense, self._values = sense, Values(graph)
+        self.is_negated = sense < 0
         self._gradients = found = Gradients(self._values)
         self._valued_at = self._differentiated_at = b"nowhere"
         start, rows = found.starts[0], found.starts[0] + found.lengths[0]

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from trsqp import Status
+from trsqp import Result, Status
 from trsqp_ampl._header import Header
 from trsqp_ipopt import ending
 
@@ -36,6 +36,13 @@ class Solution:
     iterations: int
     _header: Header
     _is_shown: bool = False  # the table of iterations ends in the message
+    _result: Result | None = None  # of the solve that found x
+
+    def report(self) -> str:
+        """As `trsqp.Result.report`, with the model's names and in its sense."""
+        if self._result is None:
+            return self.message
+        return replace(self._result, status=self.status, message=self.message).report()
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the `.sol` file that AMPL, JuMP and Pyomo read."""

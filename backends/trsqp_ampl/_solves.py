@@ -11,7 +11,6 @@ import numpy as np
 import trsqp_ipopt
 from trsqp import Result, Status
 from trsqp_ampl._arrays import Array
-from trsqp_ampl._names import named_message
 from trsqp_ampl._reader import Model
 from trsqp_ampl._solution import Solution
 from trsqp_ipopt import Settings
@@ -60,18 +59,18 @@ class Solves:
             result, _ = trsqp_ipopt.solve(problem, start, settings, warm_start=guess)
         except KeyboardInterrupt as interrupt:
             if "result" in (held := vars(interrupt)):
-                held["result"] = self._solution(problem, held["result"])
+                held["result"] = self._solution(held["result"])
             raise
-        return self._solution(problem, result)
+        return self._solution(result)
 
-    def _solution(self, problem: Any, result: Result) -> Solution:
+    def _solution(self, result: Result) -> Solution:
         self.iterations += result.nit
-        model, message = self._model, named_message(result, problem)
+        model = self._model
         duals = -model.sense * result.bound_multipliers
         sides = self._settings.sense * result.bound_multipliers
         return Solution(
             status=result.status,
-            message=message,
+            message=result.message,
             x=result.x,
             objective=model.sense * result.fun,
             duals=-model.sense * result.multipliers[: model.header.rows],
@@ -79,5 +78,6 @@ class Solves:
             upper_duals=np.where(sides > 0, duals, 0.0),
             iterations=self.iterations,
             _header=model.header,
-            _is_shown=message == result.message,
+            _is_shown=True,
+            _result=result,
         )

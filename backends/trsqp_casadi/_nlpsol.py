@@ -141,7 +141,7 @@ class NlpSolver:
         def keep(solved: trsqp.Result, ending: trsqp_ipopt.Ending | None = None) -> trsqp.Result:
             result = simple.restored(solved, settings.ipopt.sense) if simple else solved
             stats = statistics(result, ending or trsqp_ipopt.ending(result.status), problem)
-            self._stats = stats | {"message": message(result, problem, names)}
+            self._stats = stats | {"message": message(result, problem)}
             self._solved, self.result = solved, result
             return result
 

@@ -50,6 +50,10 @@ class OptiSolution:
         """The parameters' values, in the form that `Opti.set_value` takes."""
         return self.opti.value_parameters()
 
+    def report(self) -> str:
+        """As `trsqp.Result.report`. Each part goes by the line of code that made it."""
+        return self.result.report()
+
     def stats(self) -> dict[str, Any]:
         """As `NlpSolver.stats`."""
         return dict(self._stats)

@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from trsqp import Result, Status
 from trsqp_casadi._problem import Problem, Vector
 from trsqp_ipopt import Ending
@@ -26,7 +24,6 @@ ITERATION_FIELDS = {
     "d_norm": "step_length",
 }
 LISTED = 10  # names in one message
-NEGLIGIBLE = 1e-4  # of the largest pull in a conflict; what is left of convergence is far less
 
 
 @dataclass(frozen=True)
@@ -56,37 +53,12 @@ def listing(places: Sequence[int] | Vector, describe: Callable[[int], str]) -> s
     return ", ".join(describe(int(place)) for place in places[:LISTED]) + more
 
 
-def message(result: Result, problem: Problem, names: Names) -> str:
+def message(result: Result, problem: Problem) -> str:
     text = result.message
-    if result.status is Status.INFEASIBLE:
-        return f"{text} {_conflict(result, problem, names)}"
     errors = [each.error for each in problem.evaluations.values() if each.error is not None]
-    if errors and not result.success:
+    if errors and result.status not in (Status.SUCCESS, Status.INFEASIBLE):
         return f"{text} An evaluation failed: {str(errors[0]).splitlines()[-1]}"
     return text
-
-
-def _conflict(result: Result, problem: Problem, names: Names) -> str:
-    """At the least violation, the violated rows pull against each other and against bounds."""
-    x, values = result.x, result.constraints
-    excess = values - np.clip(values, *problem.constraint_bounds)
-    jacobian = problem.jacobian(x)
-    sizes = abs(jacobian)
-    pulls = abs(excess) * sizes.sum(axis=1)
-    matters = (pulls > NEGLIGIBLE * pulls.max()) | (abs(excess) > NEGLIGIBLE * abs(excess).max())
-    rows = np.flatnonzero(matters)[np.argsort(-abs(excess[matters]), kind="stable")]
-    text = "In conflict: " + listing(
-        rows, lambda i: f"{names.row(i)} (off by {abs(excess[i]):.3g})"
-    )
-    push = -(jacobian.T @ (excess * matters))
-    limit = np.where(push > 0, problem.bounds[1], problem.bounds[0])
-    is_unbalanced = abs(push) > NEGLIGIBLE * (sizes.T @ abs(excess))
-    held = np.flatnonzero(is_unbalanced & np.isclose(x, limit, rtol=1e-6, atol=1e-12))
-    if held.size:
-        text += "; with the bounds " + listing(
-            held, lambda j: f"{names.variable(j)} {'<=' if push[j] > 0 else '>='} {limit[j]:.6g}"
-        )
-    return text + "."
 
 
 def statistics(result: Result, ending: Ending, problem: Problem) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class _Negated:
     """The problem with -f for f."""
 
     def __init__(self, problem: Any) -> None:
-        self._problem = problem
+        self._problem, self.is_negated = problem, not getattr(problem, "is_negated", False)
         self.constraints, self.jacobian = problem.constraints, problem.jacobian
         if (hessian := getattr(problem, "hessian", None)) is not None:
             self.hessian = lambda x, multipliers: -hessian(x, -multipliers)

@@ -103,6 +103,7 @@ def minimize(
         return Result.nested(flat, statement, variables, functions.rows)
     with jax.core.eval_context():  # a solve without traced inputs runs at once, even inside `jit`
         problem = CompiledProblem(kernels, variables, operands, statement.jacobian)
+        problem.names = statement.names(variables, functions.rows)
         with Result.nesting_interrupts(statement, variables, functions.rows):
             result = trsqp.solve(
                 problem, problem.x0, options=options, callback=callback, warm_start=warm_start

@@ -121,3 +121,4 @@ class Problem(CompiledProblem):
         if is_traced(operands):
             raise TypeError("a Problem holds concrete arrays; under jit, grad or vmap use minimize")
         super().__init__(kernels, variables, operands, statement.jacobian)
+        self.names = statement.names(variables, kernels.functions.rows)

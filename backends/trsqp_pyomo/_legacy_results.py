@@ -31,6 +31,7 @@ def results_of(answer: Answer, suffixes: Collection[str]) -> SolverResults:
     # Pyomo logs the message of a warning. For an error it raises, and drops the message.
     solver.status = SolverStatus.warning if answer.code else SolverStatus.ok
     solver.id, solver.time, solver.iterations = answer.code, answer.seconds, solution.iterations
+    vars(results)["report"] = solution.report  # as an entry, it would be written with the others
     results.problem.number_of_variables = solution.x.size
     results.problem.number_of_constraints = solution.duals.size
     if quality is None:

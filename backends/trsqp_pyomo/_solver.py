@@ -61,6 +61,7 @@ class Solver(SolverBase):
         results.termination_condition, results.solution_status = ENDINGS.get(answer.code, FAILURE)
         results.solver_log, results.extra_info.solver_message = log.getvalue(), solution.message
         results.extra_info.iteration_count = solution.iterations
+        vars(results)["report"] = solution.report  # as an entry, it would be shown and copied
         has_point = results.solution_status is not SolutionStatus.noSolution
         results.solution_loader = Loader(model, answer, has_point=has_point)
         if not answer.code and answer.file and answer.file.info.objectives:

@@ -37,6 +37,7 @@ class RecordedProblem(AutodiffProblem):
             start = start.cpu().numpy()
         limits = statement.limits(variables.layout, self.rows)
         super().__init__(variables.layout, self.rows, start, limits, kind, Patterns())
+        self.names = statement.names(variables.layout, self.rows)
         self._latest: Graph | None = None
         self._has_preconditioner = statement.preconditioner is not None
 

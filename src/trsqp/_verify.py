@@ -17,7 +17,6 @@ from trsqp._problem.names import Names
 from trsqp._problem.point import Accuracy, Point
 from trsqp._results.findings import findings
 from trsqp._scaling.units import estimated_units, given_units
-from trsqp._scipy.minimize import stated_problem
 from trsqp._termination.active_set import projected_on_bounds
 from trsqp._termination.backward_error import START, Tolerances
 from trsqp._termination.check import Check, Checker
@@ -74,6 +73,8 @@ def verify(
     """
     x = as_start(x, "x")
     if callable(problem) and not hasattr(problem, "objective"):
+        from trsqp._scipy.minimize import stated_problem  # which takes long to import
+
         problem, x = stated_problem(problem, x, **arguments)
     elif arguments:
         raise TypeError(f"{', '.join(arguments)} can be given only with a function, not a Problem")

@@ -54,7 +54,7 @@ def test_infeasible_ends_at_the_least_violation_in_the_users_units():
     )
     assert result.status is Status.INFEASIBLE
     assert_allclose(result.x, np.linalg.lstsq(a, b)[0], atol=1e-7)
-    assert "Constraint 3 is violated most" in result.message
+    assert "In conflict: constraint 3 (off by" in result.message
 
 
 @pytest.mark.parametrize(("stretch", "iterations"), [(1, 100), (1e4, 300)])

@@ -26,6 +26,10 @@ class Names(NamedTuple):
     def constraint(self, j: int) -> str:
         return f"constraint {_name(self.constraints, j) or j}"
 
+    def row(self, j: int) -> str:
+        """For a list of constraints, where a name needs no word before it."""
+        return _name(self.constraints, j) or f"constraint {j}"
+
 
 def _name(names: Sequence[Any] | None, i: int) -> str:
     return "" if names is None or i >= len(names) or names[i] is None else str(names[i])

@@ -9,8 +9,9 @@ from trsqp._arrays import max_norm, to_host
 from trsqp._driver.answer import Answer
 from trsqp._problem.names import Names
 from trsqp._problem.point import Point
+from trsqp._results.conflict import conflict
 from trsqp._results.findings import findings
-from trsqp._results.record import Iteration
+from trsqp._results.state import State
 from trsqp._status import Status
 
 MESSAGES = {
@@ -30,7 +31,7 @@ MESSAGES = {
     Status.CALLBACK: "Stopped by the callback or by Ctrl-C, with {residuals}.",
     Status.INFEASIBLE: (
         "Locally infeasible: no point near this one violates the constraints less; {residuals}. "
-        "{culprit}. Look for constraints that contradict each other, or try another start."
+        "Loosen what contradicts, or try another start. {culprit}."
     ),
     Status.UNBOUNDED: (
         "Unbounded: the objective fell to {fun:.3g} at a point of size {size:.3g} that keeps the "
@@ -54,12 +55,15 @@ UNKNOWN = (
 )
 
 
-def message(status: Status, answer: Answer, record: Iteration, problem: Any) -> str:
+def message(status: Status, state: State, problem: Any) -> str:
+    answer, record = state._answer, state.record
     kkt, point, names, culprit = answer.kkt, answer.kkt.point, Names.of(problem), ""
     if status is Status.INFEASIBLE:
-        culprit = _most_violated(answer, names)
+        culprit = f"In conflict: {conflict(answer, state._iterate.model.setting, problem)}"
     elif status is Status.STALLED:
         culprit = _obstacle(answer, names, getattr(problem, "exact_derivatives", False))
+    elif status is Status.NON_FINITE and state._failure:
+        culprit = f"A function raised {state._failure}"
     elif status is Status.NON_FINITE:
         culprit = _first_non_finite(point, names)
     residuals = f"optimality {kkt.optimality:.2g}, violation {kkt.violation:.2g}"

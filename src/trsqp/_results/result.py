@@ -13,6 +13,7 @@ from trsqp._problem.evaluator import lend
 from trsqp._results.message import message
 from trsqp._results.plot import plot
 from trsqp._results.record import Iteration
+from trsqp._results.report import Ending, Report
 from trsqp._results.state import State
 from trsqp._status import Status
 
@@ -55,6 +56,7 @@ class Result:
     history: tuple[Iteration, ...]
     x_scale: Given = None
     _experience: Experience | None = None
+    _ending: Ending | None = None
 
     @property
     def success(self) -> bool:
@@ -71,6 +73,19 @@ class Result:
             The figure.
         """
         return plot(self.history, axes)
+
+    def report(self) -> Report:
+        """The active constraints and bounds with their shadow prices, and warnings about the model.
+
+        To find variables that nothing determines, the first call evaluates the functions beside
+        x: at most 200 times or as often as the solve did, and within `max_evaluations`.
+        """
+        if self._ending is None:
+            raise ValueError(
+                "this result has no report: those of batches and of JAX's transformations keep "
+                "only numbers. Solve the one problem alone, from its x."
+            )
+        return self._ending.report(self.message, bool(self.success))
 
     def __repr__(self) -> str:
         def shown(value: object) -> str:
@@ -93,7 +108,7 @@ def result_of(state: State, status: Status, problem: Any) -> Result:
         gradient=point.gradient / point.units.scale,
         constraints=lend(point.c),
         status=status,
-        message=message(status, state._answer, state.record, problem),
+        message=message(status, state, problem),
         optimality=state.optimality,
         constr_violation=state.constr_violation,
         multipliers=state.multipliers,
@@ -106,4 +121,5 @@ def result_of(state: State, status: Status, problem: Any) -> Result:
         x_scale=lend(state._iterate.model.point.units.scale),
         history=state._history.records(),
         _experience=Experience.of(state._iterate, Guess(kkt.multipliers, kkt.bound_multipliers)),
+        _ending=Ending.of(state, problem),
     )

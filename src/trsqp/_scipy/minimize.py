@@ -1,10 +1,9 @@
 """`minimize`, with the arguments and the result of SciPy's trust-constr and SLSQP."""
 
 import inspect
-import multiprocessing
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sized
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from array_api_compat import is_jax_array, is_torch_array
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from trsqp import _workers
 from trsqp._arrays import to_host
 from trsqp._differences.jacobian import Differences, in_turn
 from trsqp._problem.checks import as_start
@@ -53,20 +53,22 @@ def minimize(
         hess, hessp: A function, a finite-difference scheme, `SR1()` or `BFGS()`; or products.
         bounds: `Bounds`, or a pair (lower, upper) for each variable, with None for no limit.
         constraints: A dict, `LinearConstraint` or `NonlinearConstraint`, or a list of them.
-        tol: As the option `gtol`, or for SLSQP `ftol`.
+        tol: As the option `gtol`, or for SLSQP `ftol`. With constraints and no method, one below
+            1e-6 is an aim, and the default test decides success.
         callback: `callback(intermediate_result)` or `callback(x, state)`. To stop the solve, it
             returns True or raises `StopIteration`.
         options: A dict of SciPy's options and the fields of `Options`, or an `Options`.
         warm_start: The result of `minimize` on a similar problem, or else as in `solve`.
 
     Returns:
-        That method's fields, with `history` and `plot()` as in `Result`.
+        That method's fields, with `history`, `x_scale`, `plot()` and `report()` as in `Result`.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C, with the last iteration as its `result`.
     """
-    settings = read_options(options, _read_method(method), tol, hess)
-    with _mapper(settings.workers) as mapper:
+    has_rows = len(constraints) > 0 if isinstance(constraints, Sized) else constraints is not None
+    settings = read_options(options, _read_method(method), tol, hess, has_rows)
+    with _workers.mapper(settings.workers, in_turn) as mapper:
         arguments = args, jac, hess, hessp, bounds, constraints
         problem, x = _problem(fun, as_start(x0), arguments, settings, mapper)
         if settings.check_derivatives:
@@ -134,6 +136,7 @@ def _solve(
         result = solver.result(state)
         described = describe(replace(state, status=result.status))
         described.update(success=result.success, message=result.message, history=result.history)
+        described["x_scale"] = result.x_scale
         object.__setattr__(described, "_result", result)
         return described
 
@@ -195,17 +198,6 @@ def _coarse_step(eps: Any, x: np.ndarray) -> np.ndarray | None:
     raise ValueError(f"eps={eps!r} must be a number, or one for each of the {x.size} variables")
 
 
-@contextmanager
-def _mapper(workers: Any) -> Iterator[Any]:
-    if callable(workers):
-        yield workers
-    elif workers is None or workers == 1:
-        yield in_turn
-    else:
-        with multiprocessing.Pool(None if workers == -1 else workers) as pool:
-            yield pool.map
-
-
 def _require_right_derivatives(problem: ScipyProblem, x: np.ndarray) -> None:
     if (domain := problem.cost.domain) is not None:
         lengths = np.maximum(1.0, abs(x))
@@ -213,6 +205,8 @@ def _require_right_derivatives(problem: ScipyProblem, x: np.ndarray) -> None:
         x = x if shift is None else x + shift
     if not (check := check_derivatives(problem.as_given(), x)):
         raise ValueError(f"the derivatives are wrong:\n{check}")
+    for term in (problem.cost, *problem.terms):
+        term.function.count = 0  # the budget is for the solve
 
 
 def _observer(

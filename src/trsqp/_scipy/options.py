@@ -56,20 +56,24 @@ class Settings(NamedTuple):
     check_derivatives: bool
 
 
-def read_options(options: Any, method: str | None, tol: float | None, hess: Any) -> Settings:
+def read_options(
+    options: Any, method: str | None, tol: float | None, hess: Any, has_constraints: bool = False
+) -> Settings:
     """`method` is "slsqp", "trust-constr" or None."""
     given = _known(options, method)
     is_slsqp = method == "slsqp" or (method is None and any(name in given for name in SLSQP))
     ours = {RENAMED.get(k, k): v for k, v in given.items() if k in RENAMED or k in OPTION_NAMES}
     for name in ("max_iterations", "max_evaluations"):
-        if isinstance(limit := ours.get(name), float) and not math.isnan(limit):
-            ours[name] = int(max(-1, min(limit, sys.maxsize)))  # as in maxiter=1e4, or inf
+        if isinstance(limit := ours.get(name), float | np.floating) and not math.isnan(limit):
+            ours[name] = int(max(-1, min(float(limit), sys.maxsize)))  # as in maxiter=1e4, or inf
     tol, ftol, gtol = (_tolerance(name, {"tol": tol} | given) for name in ("tol", "ftol", "gtol"))
     if is_slsqp:
         ftol = next(value for value in (ftol, tol, FTOL) if value is not None)
         # Scripts tighten ftol to keep SLSQP from stopping early, often beyond what can be reached.
         required, aim = (ftol, None) if ftol > FTOL else (None, BEYOND_FTOL * max(ftol, 1e-12))
         required = gtol or required
+    elif has_constraints and method is None and gtol is None and tol and tol < FTOL:
+        required, aim = None, tol  # SciPy would run SLSQP, and take tol for ftol
     else:
         required, aim = tol if gtol is None else gtol, GTOL if method else None
     if required:  # zero turns trust-constr's test off, and leaves ours at its default

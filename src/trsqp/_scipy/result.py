@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 from trsqp._linalg.matrices import Matrix
 from trsqp._linalg.operator import Operator
 from trsqp._problem.units import Units
+from trsqp._results import report
 from trsqp._results.plot import plot
 from trsqp._results.state import State
 from trsqp._rules import CENTRED
@@ -34,6 +35,12 @@ class Report(OptimizeResult):
     def plot(self, axes: Sequence[Any] | None = None) -> Any:
         """As `Result.plot`."""
         return plot(self.get("history", ()), axes)
+
+    def report(self) -> report.Report:
+        """As `Result.report`."""
+        if "_result" not in vars(self):
+            raise ValueError("only the result at the end of a solve has a report")
+        return vars(self)["_result"].report()
 
 
 def as_slsqp(state: State, problem: ScipyProblem) -> Report:

@@ -2,10 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from trsqp._arrays import Given, namespace
 
@@ -78,6 +80,15 @@ class Layout(ABC):
     def size(self) -> int:
         return sum(self.sizes)
 
+    def entry(self, name: str, index: int) -> str:
+        """An entry of the vector, as the user would index it in a nest of this name."""
+        for (path, shape), size in zip(self.shapes.items(), self.sizes, strict=True):
+            if index < size:
+                position = ", ".join(map(str, np.unravel_index(index, shape)))
+                return spell(name, path) + f"[{position}]" * bool(shape)
+            index -= size
+        raise IndexError(index)
+
     def unflatten(self, vector: Given) -> Nest:
         return self.rebuild(self.split(vector))
 
@@ -124,6 +135,25 @@ class Layout(ABC):
         return (
             node is not None if branches is None else any(map(self._has_leaves, branches.values()))
         )
+
+
+class EntryNames(Sequence[str]):
+    """Of the entries of several named nests, one after another. Each is made on demand."""
+
+    def __init__(self, nests: Iterable[tuple[str, Layout]]) -> None:
+        self._nests = list(nests)
+
+    def __len__(self) -> int:
+        return sum(layout.size for _, layout in self._nests)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index := range(len(self))[index], range):
+            return [self[i] for i in index]
+        for name, layout in self._nests:
+            if index < layout.size:
+                return layout.entry(name, index)
+            index -= layout.size
+        raise IndexError(index)
 
 
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -42,7 +42,10 @@ class AutodiffProblem(ABC):
     Attributes:
         x0: The flat start for `trsqp.solve`.
         bounds, constraint_bounds: The flat limits, or None.
+        names: What messages and reports call the variables and the rows, or None.
     """
+
+    names: tuple[Sequence[str], Sequence[str]] | None = None
 
     def __init__(
         self,

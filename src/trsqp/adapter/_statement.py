@@ -12,7 +12,7 @@ from trsqp._lockstep.sensitivity import off_bounds
 from trsqp._options import Options
 from trsqp._problem.intervals import checked_limits
 from trsqp._status import Status
-from trsqp.adapter._nests import Layout, Nest, leaves, refill, spell
+from trsqp.adapter._nests import EntryNames, Layout, Nest, leaves, refill, spell
 
 JacobianKind: TypeAlias = Literal["auto", "dense", "sparse", "operator"]
 
@@ -141,6 +141,11 @@ class Statement:
     def sides(self) -> Nest:
         """Every limit as it was given."""
         return self.bounds, [block.limits for block in self.blocks]
+
+    def names(self, variables: Layout, rows: Sequence[Layout]) -> tuple[EntryNames, EntryNames]:
+        """As a `Problem` has them: `x['mass'][2]`, `inequalities['stress'][0]`."""
+        blocks = zip((block.name for block in self.blocks), rows, strict=True)
+        return EntryNames([("x", variables)]), EntryNames(blocks)
 
     def regroup(self, values: Sequence[Nest]) -> tuple[Nest, Nest]:
         """One value for each block, nested like `constraints` and like `inequalities`."""
