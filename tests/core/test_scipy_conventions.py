@@ -17,10 +17,11 @@ DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
 def test_multipliers_are_in_the_order_of_slsqp():
     mixed = optimize.NonlinearConstraint(lambda x: x[:4], [1, 2, -np.inf, 0], [np.inf, 2, -3, 0.5])
     last = {"type": "eq", "fun": lambda x: x[4] - 5}
-    problem = {"fun": lambda x: np.sum((x - [0, 0, 0, 4, 0]) ** 2), "x0": np.zeros(5)}
-    found = trsqp.minimize(**problem, method="SLSQP", constraints=[mixed, last])
-    # The equalities; then the lower sides of rows 0 and 3; then the upper sides of rows 2 and 3.
-    assert found.multipliers == pytest.approx([4, 10, 2, 0, 6, 7], abs=1e-5)
+    floor = {"type": "ineq", "fun": lambda x: x[5] - 6}
+    problem = {"fun": lambda x: np.sum((x - [0, 0, 0, 4, 0, 0]) ** 2), "x0": np.zeros(6)}
+    found = trsqp.minimize(**problem, method="SLSQP", constraints=[mixed, last, floor])
+    # The equalities; the floor; the lower sides of rows 0 and 3; the upper sides of rows 2 and 3.
+    assert found.multipliers == pytest.approx([4, 10, 12, 2, 0, 6, 7], abs=1e-5)
 
 
 def test_with_constraints_and_no_method_a_callback_gets_x_alone():

@@ -60,7 +60,10 @@ def as_slsqp(state: State, problem: ScipyProblem) -> Report:
 
 
 def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
-    """SLSQP's: the equalities', then each constraint's lower and upper sides as c(x) ≥ 0."""
+    """SLSQP's: the equalities', then each constraint's lower and upper sides as c(x) ≥ 0.
+
+    SciPy splits a constraint that has both kinds of row, and lists its inequalities last.
+    """
     y, limits = state.multipliers, state._iterate.model.setting.rows
     is_equality = limits.lower == limits.upper
     has_lower, has_upper = (
@@ -68,7 +71,7 @@ def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
     )
     sides = [
         np.maximum(sign * y[rows][is_limited[rows]], 0.0)
-        for rows in problem.rows()
+        for rows in sorted(problem.rows(), key=lambda rows: is_equality[rows].any())
         for sign, is_limited in ((-1, has_lower), (1, has_upper))
     ]
     return np.concatenate([-y[is_equality], *sides])
