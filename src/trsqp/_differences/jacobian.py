@@ -247,6 +247,11 @@ class Differences:
         cubic = np.where(is_moved, (qt - slopes - t * bend) / ((t - a) * (t - b)), 0.0)
         mismatch = 2 * abs(cubic * a * b)
         curvatures = 2 * np.maximum(abs(bend) - 8 * mismatch / np.where(is_moved, abs(a), 1), 0)
+        # At a flat minimum the quotients grow as a power of the step, and at a kink they do not.
+        is_flat = (
+            is_moved & (qa * a > 0) & (qb * b > 0) & (a * b < 0) & (abs(qt) <= INNER * abs(qa))
+        )
+        curvatures = np.where(is_flat, np.maximum(curvatures, INNER**2 * abs(bend)), curvatures)
         # Level on one side and rising on the other is the foot of a hinge, or one step of a stair.
         is_level = (a * b < 0) & (qa * qb == 0) & (qa * a + qb * b >= 0)
         gain = np.where(is_moved, self._spread(np.where(is_inside, 1, 4)) / abs(a), 0.0)

@@ -6,7 +6,7 @@ from trsqp._arrays import Array, epsilon
 from trsqp._curvature import DenseCurvature
 from trsqp._differences.noise import has_kink
 from trsqp._driver import ending, recovery, restoration, triggers
-from trsqp._driver.answer import better
+from trsqp._driver.answer import better, is_feasible
 from trsqp._driver.ending import MARGIN, Decision
 from trsqp._driver.errors import AIM, Errors
 from trsqp._driver.iterate import Iterate
@@ -40,6 +40,8 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     if is_periodic and method.rules.may_give_way and not errors.meets_aims:
         curvatures = recovery.probed_curvatures(method, iterate)
     is_in_a_cusp = progress.is_very_fruitless and triggers.is_degenerate(iterate, errors)
+    if is_in_a_cusp and not is_feasible(method, iterate.model.kkt):
+        is_in_a_cusp, is_stuck = False, True
     is_last_chance = is_in_a_cusp or (progress.is_stalled and errors.violation <= 1)
     if is_last_chance or _is_test_due(method, iterate, errors, curvatures):
         iterate, check = ending.run_test(method, iterate, errors, is_last_chance)

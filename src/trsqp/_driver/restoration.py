@@ -3,7 +3,7 @@
 `INFEASIBLE` needs the test of `_termination.infeasibility` to pass.
 """
 
-from trsqp._arrays import Array, epsilon
+from trsqp._arrays import Array, epsilon, max_norm
 from trsqp._driver import ending, escape, recovery, triggers
 from trsqp._driver.answer import Answer, is_feasible
 from trsqp._driver.ending import Decision
@@ -11,6 +11,7 @@ from trsqp._driver.errors import AIM, Errors
 from trsqp._driver.iterate import Iterate, Restoration
 from trsqp._driver.method import Method
 from trsqp._driver.start import second_attempt
+from trsqp._linalg.matrices import equal
 from trsqp._status import Status
 from trsqp._termination.infeasibility import infeasibility_proof
 
@@ -74,6 +75,20 @@ def _proof(method: Method, iterate: Iterate) -> Array | None:
     return infeasibility_proof(method.evaluator, point, feasibility, weights, tolerance)
 
 
+def _is_linear(method: Method, iterate: Iterate) -> bool:
+    """Whether the violated rows are known to be, or have an exact Hessian that is zero."""
+    evaluator, model = method.evaluator, iterate.model
+    if evaluator.has_linear_rows or not evaluator.has_whole_hessian:
+        return evaluator.has_linear_rows
+    with_rows, without = (evaluator.hessian(model.point.x, k * model.residual) for k in (1, 0))
+    return (
+        with_rows is not None
+        and without is not None
+        and equal(with_rows, without)
+        and bool(max_norm(model.point.row_norms * model.residual))
+    )
+
+
 def _at_least_violation(
     method: Method, iterate: Iterate, phase: Restoration, proof: Array | None
 ) -> Decision:
@@ -81,7 +96,7 @@ def _at_least_violation(
     if iterate.model.barrier:  # steps within a box put the point on its active bounds
         last = phase._replace(is_infeasible=True, is_last=True)
         return Decision(recovery.without_barrier(method, iterate, last))
-    if not method.evaluator.has_linear_rows:
+    if not _is_linear(method, iterate):
         if less_violated := escape.from_violation_saddle(method, iterate):
             anew = phase._replace(is_infeasible=False, is_last=False)
             return Decision(recovery.restore(method, iterate, less_violated, anew))
