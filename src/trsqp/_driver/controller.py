@@ -34,6 +34,8 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     is_stuck = progress.is_stalled or (progress.is_blocked and method.rules.may_give_way)
     if triggers.has_run_off(method, iterate, is_stuck):
         return ending.at_horizon(method, iterate)
+    if triggers.is_lost(method, iterate):
+        return ending.stall(method, iterate)
 
     is_periodic = outcome.accepted and iterate.memory.accepted % PERIOD == 0
     curvatures = None
@@ -71,7 +73,8 @@ def _counted(method: Method, before: Model, outcome: Outcome, errors: Errors) ->
     promised, is_slight = tried.step.progress, tried.is_lost_in_noise
     if not model.has_objective:  # it changes only the violation's last quarter of digits
         is_slight = is_slight or promised <= eps**0.75 * before.violation
-    if accepted and model.kkt.violation >= before.kkt.violation and point.f == before.point.f:
+    is_level = abs(point.f - before.point.f) <= 4 * eps * abs(point.f)
+    if accepted and model.kkt.violation >= before.kkt.violation and is_level:
         is_slight = is_slight or tried.step.length <= math.sqrt(eps) * point.size
     is_erratic = accepted and model.estimate is not None and iterate.curvature is not None
     progress = iterate.progress.after(errors, iterate.region.radius / point.size)
@@ -95,7 +98,7 @@ def _needs_central_differences(
     if not iterate.model.point.has_forward_differences or _is_test_due(method, iterate, errors):
         return False
     is_held_up = errors.error <= WITHIN_REACH and (progress.idle > 0 or not accepted)
-    return is_held_up or progress.is_stalled or progress.is_creeping
+    return is_held_up or progress.is_stalled or progress.is_creeping or progress.is_fruitless
 
 
 def _stalled_at_a_kink(method: Method, iterate: Iterate) -> Iterate:

@@ -175,7 +175,7 @@ def _revised_units(method: Method, iterate: Iterate, curvatures: Array) -> Units
     scales = xp.maximum(scales, xp.minimum(old, least))
     # One that has grown has shown how far it can move.
     travelled = xp.minimum(abs(x), abs(x - start))
-    scales = xp.where(point.magnitudes > OUTGROWN / 4, xp.maximum(scales, travelled), scales)
+    scales = xp.where(point.magnitudes > OUTGROWN, xp.maximum(scales, travelled), scales)
     if kkt.distance is not None:  # and one on its way to a bound shows nothing of its scale
         is_pressed = abs(kkt.lagrangian_gradient) > curvatures * kkt.distance
         is_near = kkt.distance <= point.magnitudes

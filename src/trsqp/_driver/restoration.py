@@ -3,7 +3,7 @@
 `INFEASIBLE` needs the test of `_termination.infeasibility` to pass.
 """
 
-from trsqp._arrays import Array, epsilon, max_norm
+from trsqp._arrays import Array, epsilon, max_norm, norm
 from trsqp._driver import ending, escape, recovery, triggers
 from trsqp._driver.answer import Answer, is_feasible
 from trsqp._driver.ending import Decision
@@ -102,6 +102,7 @@ def _at_least_violation(
             return Decision(recovery.restore(method, iterate, less_violated, anew))
         if again := second_attempt(method, iterate):
             return Decision(again)
-    if is_feasible(method, ending.best_point(method, iterate)):
+    best, violations = ending.best_point(method, iterate), iterate.model.kkt.violations
+    if is_feasible(method, best) or norm(best.violations) < AIM * norm(violations):
         return ending.stall(method, iterate)
     return Decision(iterate, Status.INFEASIBLE, Answer(iterate.model.kkt, conflict=proof))

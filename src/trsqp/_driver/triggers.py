@@ -4,6 +4,7 @@ import math
 
 from trsqp._arrays import Array, dot, epsilon, max_norm, namespace
 from trsqp._curvature import LimitedCurvature
+from trsqp._driver.answer import is_feasible
 from trsqp._driver.errors import AIM, Errors
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
@@ -54,6 +55,13 @@ def has_run_off(method: Method, iterate: Iterate, is_stuck: bool = False) -> boo
     # The move must account for a fair part of the objective, and no constraint may hold it up.
     fall = min(-dot(point.gradient, move), -dot(kkt.lagrangian_gradient, move))
     return fall > AIM * max(abs(point.f), abs(memory.first_fun))
+
+
+def is_lost(method: Method, iterate: Iterate) -> bool:
+    """Whether x has run off so far that round-off would excuse any violation."""
+    point, farthest = iterate.model.point, iterate.memory.farthest_x
+    is_beyond = max_norm(point.x * point.units.scale) > farthest
+    return is_beyond and not is_feasible(method, iterate.model.kkt)
 
 
 def _is_blocked_ahead(method: Method, point: Point, move: Array) -> bool:

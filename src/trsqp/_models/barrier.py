@@ -20,7 +20,7 @@ from trsqp._rules import is_centred, next_barrier
 BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
-DAMPING = 1e-3  # the reciprocal of the distance, in scales, at which a costless variable rests
+DAMPING = 1 / 16  # the reciprocal of the distance, in scales, at which a costless variable rests
 STIFF = 1e3  # times the gradient: the multiplier of a row that leaves a bound no room
 SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
