@@ -45,10 +45,8 @@ class LocalCurvature:
         errors = self._point.errors
         if errors is None or errors.curvatures is None:
             return None
-        curvatures = errors.curvatures
-        return float(self._has_objective) * curvatures.gradient + curvatures.jacobian.T @ abs(
-            self._multipliers
-        )
+        gradient = float(self._has_objective) * errors.curvatures.gradient
+        return errors.curvatures._replace(gradient=gradient).combined(self._multipliers)
 
     def terms(self, sizes: Array) -> Array:
         """|H| sizes, or less: a product with random signs is never above the absolute one.

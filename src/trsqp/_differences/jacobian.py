@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
     jacobian: Matrix
     row_errors: Vector  # in the change that each row predicts over the variables' lengths
     bounds: Matrix | None = None  # on the error of each entry
-    curvatures: Matrix | None = None  # the size of each entry's derivative in its own variable
+    curvatures: Matrix | None = None  # each entry's derivative in its own variable
 
 
 class _Central(NamedTuple):
@@ -171,7 +171,7 @@ class Differences:
         for _ in range(RETRIES):
             error, mismatch = total(best.errors), np.nan_to_num(total(last.mismatch), nan=np.inf)
             length = np.minimum(request.lengths, step / level ** (1 / 3))
-            size = total(abs(best.slopes)) + length * total(best.curvatures)
+            size = total(abs(best.slopes)) + length * total(abs(best.curvatures))
             shortfall = error / (ACCEPTABLE * level ** (2 / 3) * size)
             wanted = np.where(mismatch > 8 * total(last.from_noise), -1.0, 1.0)
             direction = np.where(direction == 0, wanted, direction)
@@ -252,6 +252,7 @@ class Differences:
             is_moved & (qa * a > 0) & (qb * b > 0) & (a * b < 0) & (abs(qt) <= INNER * abs(qa))
         )
         curvatures = np.where(is_flat, np.maximum(curvatures, INNER**2 * abs(bend)), curvatures)
+        curvatures = np.copysign(curvatures, bend)
         # Level on one side and rising on the other is the foot of a hinge, or one step of a stair.
         is_level = (a * b < 0) & (qa * qb == 0) & (qa * a + qb * b >= 0)
         gain = np.where(is_moved, self._spread(np.where(is_inside, 1, 4)) / abs(a), 0.0)

@@ -34,6 +34,10 @@ def centrally(evaluator: Evaluator, values: Values, near: Point, is_stalled: boo
         return evaluator.linearise(values, near.accuracy)
     here = replace(near, x=values.x, f=values.f, c=values.c)
     accuracy = _accuracy(near)._replace(is_central=True)
+    if not (is_stalled or is_noisy(near)):
+        point = tolerantly(evaluator.linearise, values, accuracy._replace(noise=Noise()))
+        if point and _is_clean(point):
+            return point
     samples = (MOST_SAMPLES, 2) if is_stalled or is_noisy(near) else (FEWEST_SAMPLES, 0)
     is_known = (
         near.accuracy.is_central
@@ -55,12 +59,22 @@ def centrally(evaluator: Evaluator, values: Values, near: Point, is_stalled: boo
 
 def with_first_noise(evaluator: Evaluator, point: Point) -> Point:
     """The first differences took the functions for clean. If they are not, take them again."""
-    accuracy = _accuracy(point)._replace(noise=_measured(evaluator, point, FEWEST_SAMPLES, 0))
+    accuracy = _accuracy(point)
+    if not _is_clean(point):
+        accuracy = accuracy._replace(noise=_measured(evaluator, point, FEWEST_SAMPLES, 0))
     if is_noisy(replace(point, accuracy=accuracy)):
         for _ in range(2):  # the slopes that the noise faked say nothing of the functions' changes
             point = evaluator.linearise(point, accuracy._replace(is_central=True))
             accuracy = _accuracy(point)
     return replace(point, accuracy=accuracy._replace(is_central=False))
+
+
+def _is_clean(point: Point) -> bool:
+    """Whether central differences agree so well at their two lengths that there is no noise."""
+    if (errors := point.errors) is None or not point.has_finite_derivatives:
+        return False
+    found, changes = np.append(errors.gradient, to_host(errors.rows)), _changes(point)
+    return bool((found <= epsilon(point.x) ** 0.55 * changes).all() and changes[0] > 0)
 
 
 def is_noisy(point: Point) -> bool:

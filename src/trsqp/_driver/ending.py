@@ -69,6 +69,8 @@ def stall(method: Method, iterate: Iterate, check: Check | None = None) -> Decis
 
 def at_start(method: Method, iterate: Iterate) -> Decision:
     """The test at the start itself, so that a solve from an answer costs one check of it."""
+    if not iterate.model.point.x.shape[0] and not holds(method, iterate):  # nothing can change
+        return Decision(iterate, Status.INFEASIBLE, Answer(iterate.model.kkt))
     checker, point, y = (
         method.checker(iterate, is_thorough=True),
         iterate.model.point,

@@ -7,7 +7,7 @@ clearly better, so a wrong guess costs evaluations and never the answer.
 import math
 from collections.abc import Iterator
 
-from trsqp._arrays import Array, clip, dot, epsilon, max_norm, namespace, noise, norm
+from trsqp._arrays import Array, at_most, clip, dot, epsilon, max_norm, namespace, noise, norm
 from trsqp._differences.curvature import LocalCurvature
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
@@ -17,6 +17,7 @@ from trsqp._linalg.matrices import scaled
 from trsqp._linalg.operator import Operator
 from trsqp._models.restoration import RestorationModel
 from trsqp._problem.point import Point
+from trsqp._problem.residuals import Residuals
 from trsqp._step.choice import is_eligible
 from trsqp._termination.active_set import tangent_projection
 from trsqp._termination.check import Check
@@ -80,7 +81,7 @@ def from_saddle(method: Method, iterate: Iterate, check: Check) -> Point | None:
                     if mode is None
                     else _walk(method, iterate, check, mode.astype(point.x.dtype))
                 )
-    if not (count := _products(method, iterate, point, is_fixed)):
+    if not (count := _products(method, iterate, check.kkt, is_fixed)):
         return None
     project = tangent_projection(method.setting.factorise, point, is_held, is_fixed)
     draw = noise(n := point.x.shape[0], 3, point.x)
@@ -119,19 +120,25 @@ def _past_touching_bounds(
     return _walk(method, iterate, check, -project(point.gradient), is_first_order=True)
 
 
-def _products(method: Method, iterate: Iterate, point: Point, is_fixed: Array) -> int:
+def _products(method: Method, iterate: Iterate, kkt: Residuals, is_fixed: Array) -> int:
     """How many are worth their cost. Steps end at a saddle only if they began there, or if a
     symmetry has kept them from the way down."""
-    evaluator, is_unmoved = method.evaluator, not iterate.memory.accepted
+    point, evaluator, is_unmoved = kkt.point, method.evaluator, not iterate.memory.accepted
     if iterate.curvature is None and evaluator.has_whole_hessian:
         is_dear = isinstance(point.jacobian, Operator) and not is_unmoved
         return FEW_PRODUCTS if is_dear else MANY_PRODUCTS if is_unmoved else PRODUCTS
     xp, x = namespace(point.x), point.x * point.units.scale
     is_still = abs(point.x - iterate.memory.start / point.units.scale) <= ALIKE * point.magnitudes
-    is_special = abs(point.x) <= ALIKE if is_unmoved else is_still | (abs(point.x) <= ALIKE)
+    is_round = abs(1e3 * x - xp.round(1e3 * x)) <= ALIKE * at_most(
+        1e3 * abs(x), 1.0
+    )  # as a symmetric start is typed
+    is_special = (is_still & is_round) | (abs(point.x) <= ALIKE)
     x = xp.sort(xp.where(is_fixed, math.nan, abs(x)))
     if xp.any(is_special & ~is_fixed) or xp.any(x[1:] - x[:-1] <= ALIKE * x[1:]):
         return MANY_PRODUCTS if is_unmoved and evaluator.has_derivatives else PRODUCTS
+    if evaluator.has_only_differences and point.errors and (known := point.errors.curvatures):
+        diagonal = known.gradient + known.jacobian.T @ kkt.multipliers  # which came for nothing
+        return PRODUCTS if is_unmoved and xp.any((diagonal <= 0) & ~is_fixed) else 0
     return FEW_PRODUCTS if is_unmoved else 0
 
 

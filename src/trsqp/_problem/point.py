@@ -39,14 +39,14 @@ class Accuracy(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """One number, not negative, for each entry of the gradient and of the Jacobian."""
+    """One number for each entry of the gradient and of the Jacobian."""
 
     gradient: Array
     jacobian: Matrix
 
     def combined(self, multipliers: Array) -> Array:
-        """The same for each entry of the Lagrangian's gradient."""
-        return self.gradient + self.jacobian.T @ abs(multipliers)
+        """The sizes of their terms in each entry of the Lagrangian's gradient."""
+        return abs(self.gradient) + absolute_product(self.jacobian.T, multipliers)
 
     def times(self, factors: Array) -> "Entries":
         return Entries(self.gradient * factors, scaled(self.jacobian, None, factors))

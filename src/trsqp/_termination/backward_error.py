@@ -91,18 +91,23 @@ class Feasibility:
         # Neither a wrong scale nor a wild start may loosen the test, so the point limits both.
         highest = at_least(_largest(abs(x) * evidence.units), 1.0) / evidence.units
         self.scales = xp.minimum(evidence.scales, highest)
-        self.sizes = abs(x) + xp.minimum(START * abs(evidence.start), highest)
-        self.sizes = self.sizes + self.floor / tolerances.optimality * self.scales
+        sizes = abs(x) + xp.minimum(START * abs(evidence.start), highest)
+        self.sizes = sizes + self.floor / tolerances.optimality * self.scales
         self.violations = abs(c - clip(c, *evidence.rows))
-        self.noise = ROUND_OFF * eps * (abs(c) + evidence.absolute(x))
+        self.noise = ROUND_OFF * eps * (abs(c) + (own := evidence.absolute(x)))
         # A row that no variable enters is a sum of constants, whose terms cannot be seen.
-        terms = evidence.absolute(self.sizes)
+        terms = evidence.absolute(sizes)
         measured = ERROR_MARGIN * evidence.row_noise + 0 * c
         self.noise = self.noise + xp.minimum(measured, COARSEST * (abs(c) + terms))
         self.lengths = evidence.absolute(self.scales)
-        self.relative = tolerances.feasibility * (abs(c) + terms) + self.noise
-        self.relative = self.relative + RESOLUTION * self.floor * self.lengths
-        self.relative = xp.where(terms > 0, self.relative, at_least(self.relative, self.floor))
+        # Variables that have all but vanished leave a violation no larger than their own terms.
+        vanished = xp.minimum(
+            RESOLUTION * self.floor * self.lengths, 2 * own + RESOLUTION * eps * self.lengths
+        )
+        self.relative = tolerances.feasibility * (abs(c) + terms) + self.noise + vanished
+        self.relative = xp.where(
+            self.lengths > 0, self.relative, at_least(self.relative, self.floor)
+        )
 
     @cached_property
     def rows(self) -> Comparison:

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from trsqp._arrays import Array, dot, full, largest, max_norm, namespace
 from trsqp._cached import cached_property
 from trsqp._differences.curvature import PROBES, LocalCurvature
@@ -156,9 +158,8 @@ class Checker:
             yield BackwardError(feasibility, 0 * y, *curvatures)
         assert self.evaluator.rows is not None
         has_signs = self.evaluator.rows.ranges.size or not self.evaluator.bounds.is_free
-        needs_programme = (
-            self.is_thorough and has_signs and not isinstance(point.jacobian, Operator)
-        )
+        is_explicit = isinstance(point.x, np.ndarray) and not isinstance(point.jacobian, Operator)
+        needs_programme = self.is_thorough and has_signs and is_explicit
         for width in WIDTHS if self.is_thorough and has_signs else WIDTHS[:1]:
             active = sides(feasibility, width)
             for is_first, is_weighted in FITS if self.is_thorough else FITS[:2]:
