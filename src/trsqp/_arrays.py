@@ -4,10 +4,12 @@ Reductions return Python floats: each waits for the device once, and policy stay
 """
 
 import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
-from array_api_compat import array_namespace, device, is_torch_array
+from array_api_compat import array_namespace, device, is_jax_array, is_torch_array
 
 # An array of any library that follows the standard. That ships no type, so NumPy's stands in for
 # the type checker, and tests on array-api-strict catch what only NumPy has.
@@ -70,6 +72,13 @@ def _single_device(array: Array) -> Any:
     if not hasattr(place, "device_set"):
         return place
     return place.update(spec=()) if place.is_fully_replicated and hasattr(place, "spec") else None
+
+
+def full_precision(like: Array) -> AbstractContextManager:
+    """On a GPU, JAX would round the float32 factors of a matrix product to TF32."""
+    if isinstance(like, np.ndarray) or not is_jax_array(like):
+        return nullcontext()
+    return sys.modules["jax"].default_matmul_precision("highest")
 
 
 def to_host(array: Given) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trsqp._arrays import Given, to_host
+from trsqp._arrays import Given, full_precision, to_host
 from trsqp._driver import controller, ending
 from trsqp._driver.answer import Answer, better
 from trsqp._driver.ending import Decision
@@ -85,7 +85,7 @@ class Solver:
             evaluator.assumed_rows = warmth.shape[0]
         elif warmth is not None and warmth.multipliers is not None:
             evaluator.assumed_rows = math.prod(np.shape(warmth.multipliers))
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), full_precision(x):
             iterate = start(evaluator, self._options, x, warmth)
             evaluator.budget = self._budget
             failure = None if iterate.model.is_defined else evaluator.failure
@@ -109,7 +109,7 @@ class Solver:
             return state
         started, method = time.perf_counter(), self._method(state)
         iterate, outcome = state._iterate, None
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), full_precision(iterate.model.weights):
             try:
                 first = iterate
                 if isinstance(iterate.model, StartModel):

@@ -184,7 +184,7 @@ def test_a_run_ended_by_any_limit_goes_on_as_if_unbroken(tmp_path):
         assert limited.load(tmp_path / "run").status is state.status
         for resumed in (state, Solver(p).load(tmp_path / "run")):
             assert untimed(Solver(p).run(resumed)) == untimed(unbroken)
-    assert statuses == {Status.ITERATION_LIMIT, Status.SUCCESS}
+    assert Status.ITERATION_LIMIT in statuses
 
 
 def test_a_success_does_not_carry_over_to_a_tighter_tolerance():

@@ -183,7 +183,7 @@ def test_only_a_wide_mesh_goes_to_the_multifrontal_code():
 
 def test_the_multifrontal_code_turns_to_pivots_where_one_is_tiny(monkeypatch):
     monkeypatch.setattr(ldl, "qdldl", None)
-    pairs = sparse.block_diag([[[1e-12, 1], [1, -1e-12]]] * 50, format="csc")
+    pairs = sparse.block_diag([sparse.coo_array([[1e-12, 1], [1, -1e-12]])] * 50, format="csc")
     upper = sparse.triu(pairs, format="csc")
     factor = ldl.new_ldl(upper, is_saddle=True, pivots=False)
     assert factor.factorise(upper) == 50

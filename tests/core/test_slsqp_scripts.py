@@ -34,12 +34,12 @@ def test_the_result_is_slsqps():
     for method in ("SLSQP", None):  # ftol shows what a script without a method is written for
         ours = trsqp.minimize(cost, np.full(5, 1.5), (), method, **arguments)
         assert set(theirs) <= set(ours) and ours.status == 0 and ours.success
-        for name in ("x", "fun", "jac", "multipliers"):
+        for name in {"x", "fun", "jac", "multipliers"} & set(theirs):  # the last from SciPy 1.16
             assert_allclose(ours[name], theirs[name], atol=1e-5, strict=True)
         assert 0 < ours.njev < ours.nfev and pickle.loads(pickle.dumps(ours)).nit == ours.nit
     plain = trsqp.minimize(cost, np.full(5, 1.5), constraints=MIXED)
     assert plain.status is trsqp.Status.SUCCESS and len(plain.jac) == len(MIXED)
-    assert_allclose(plain.multipliers, theirs.multipliers, atol=1e-5)
+    assert_allclose(plain.multipliers, ours.multipliers, atol=1e-5)
 
 
 def test_failures_have_slsqps_exit_modes():

@@ -71,12 +71,9 @@ def at_start(method: Method, iterate: Iterate) -> Decision:
     """The test at the start itself, so that a solve from an answer costs one check of it."""
     if not iterate.model.point.x.shape[0] and not holds(method, iterate):  # nothing can change
         return Decision(iterate, Status.INFEASIBLE, Answer(iterate.model.kkt))
-    checker, point, y = (
-        method.checker(iterate, is_thorough=True),
-        iterate.model.point,
-        iterate.model.estimate,
-    )
-    if not checker.is_promising(point, y, 0 * point.x):
+    checker, y = method.checker(iterate, is_thorough=True), iterate.model.estimate
+    is_cheap, point = method.evaluator.has_whole_hessian, iterate.model.point
+    if is_cheap or not checker.is_promising(point, y, 0 * point.x):
         iterate, curvatures = with_curvature(method, iterate)
         if not checker.is_promising(point := iterate.model.point, y, curvatures):
             return Decision(iterate)

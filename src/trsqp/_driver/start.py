@@ -66,15 +66,19 @@ def start(
     units = given_units(options, x)
     if experience is not None and experience.shape[1] == x.shape[0]:
         units = experience.units.like(x)
-    point = first_point(evaluator, x, units, experience is None and is_automatic(options))
+    # With a Hessian, `with_curvature` finds the scales before anything needs them.
+    has_hessian = evaluator.has_whole_hessian and options.hessian in ("auto", "exact")
+    finds_units = experience is None and is_automatic(options)
+    point = first_point(
+        evaluator, x, units, finds_units and not (has_hessian and evaluator.has_derivatives)
+    )
     if experience is not None and experience.shape != (shape := tuple(point.jacobian.shape)):
         raise ValueError(
             f"warm_start has (constraints, variables) = {experience.shape}, but this problem has "
             f"{shape}; leave it out, and pass only a start"
         )
     guess = None
-    farthest_x = 10 / epsilon(x) * max(1.0, max_norm(x), max_norm(point.units.scale))
-    memory, curvature = Memory(x, point.f, farthest_x), None
+    memory, curvature = Memory(x, point.f, _horizon(point)), None
     if isinstance(warmth, Guess):
         guess = checked(warmth, point)
     elif experience is not None:
@@ -87,6 +91,11 @@ def start(
         Setting.of(evaluator), point, 1 + 0 * point.c, estimate=estimate, bound_guess=bound_guess
     )
     return Iterate(model, curvature, None, Progress(), Region(first_radius(options, point)), memory)
+
+
+def _horizon(point: Point) -> float:
+    scale = point.units.scale
+    return 10 / epsilon(scale) * max(1.0, max_norm(point.x * scale), max_norm(scale))
 
 
 def first_point(
@@ -163,6 +172,8 @@ def with_curvature(method: Method, iterate: Iterate) -> tuple[Iterate, Array]:
     point, curvatures = with_probed_curvature(evaluator, model.point, is_automatic(method.options))
     method.setting = replace(method.setting, units=point.units, bounds=evaluator.bounds)
     model = replace(model, setting=method.setting, point=point, curvatures=curvatures)
+    farthest_x = max(iterate.memory.farthest_x, _horizon(point))
+    iterate = iterate.noting(farthest_x=farthest_x)
     return iterate.on(model).within(radius=first_radius(method.options, point)), curvatures
 
 

@@ -1,6 +1,5 @@
 """The same few operations on dense arrays, CSR arrays and operators. Each keeps the kind."""
 
-import copy
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -65,8 +64,24 @@ def equal(a: Matrix, b: Matrix) -> bool:
 
 def with_data(matrix: Matrix, data: np.ndarray) -> Matrix:
     """A sparse matrix of the same pattern. SciPy's constructor would take as long as a solve."""
-    twin = copy.copy(matrix)
-    twin.data = data
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=data)
+    return twin
+
+
+def copied(matrix: Matrix) -> Matrix:
+    """Of a sparse matrix, likewise."""
+    twin = with_data(matrix, matrix.data.copy())
+    twin.indices, twin.indptr = matrix.indices.copy(), matrix.indptr.copy()
+    return twin
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """`matrix.T`, likewise: the rows of a CSR array are the columns of its transpose."""
+    if type(matrix) is not sparse.csr_array or "_shape" not in vars(matrix):
+        return matrix.T
+    twin = object.__new__(sparse.csc_array)
+    vars(twin).update(vars(matrix), _shape=matrix.shape[::-1])
     return twin
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from trsqp._arrays import dot, norm
 from trsqp._linalg.elimination import Eliminator, Solve
 from trsqp._linalg.low_rank import LowRank
-from trsqp._linalg.matrices import Matrix, squared
+from trsqp._linalg.matrices import Matrix, squared, transposed
 
 # The shifts of the two blocks' scaled diagonals. Round-off swamps a product far below ε.
 LIFT = 1e-5
@@ -30,7 +30,7 @@ class SaddlePoint:
     ) -> None:
         """`curvature` is the size of a diagonal entry of H that counts as ordinary."""
         self._hessian, self._eliminate, self.curvature = hessian, eliminate, curvature
-        self.matrix, self._transpose, self._squares = matrix, matrix.T, squared(matrix)
+        self.matrix, self._transpose, self._squares = matrix, transposed(matrix), squared(matrix)
         self._diagonal = np.zeros(matrix.shape[1])
         if hessian is not None:
             self._diagonal += hessian.scale if isinstance(hessian, LowRank) else hessian.diagonal()

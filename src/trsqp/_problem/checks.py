@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from trsqp._arrays import Array, convert, full, max_norm, namespace, to_host
-from trsqp._linalg.matrices import Matrix
+from trsqp._linalg.matrices import Matrix, copied
 from trsqp._linalg.operator import Operator
 from trsqp._problem.errors import EvaluationError
 
@@ -82,7 +82,7 @@ def as_matrix(name: str, value: Any, shape: tuple[int, int], like: Array) -> Mat
         _refuse_complex(name, np.empty(0, value.dtype))
         value = value.reshape(1, -1) if value.ndim == 1 else value
         if isinstance(value, sparse.sparray) and value.dtype == like.dtype:
-            matrix = value.tocsr(copy=value.format == "csr")
+            matrix = copied(value) if value.format == "csr" else value.tocsr()
         else:
             matrix = sparse.csr_array(value, dtype=like.dtype, copy=True)
         matrix.sum_duplicates()

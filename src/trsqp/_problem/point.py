@@ -8,7 +8,7 @@ import numpy as np
 
 from trsqp._arrays import Array, at_least, largest, max_norm, norm
 from trsqp._cached import cached_property
-from trsqp._linalg.matrices import Matrix, absolute_product, row_norms, scaled
+from trsqp._linalg.matrices import Matrix, absolute_product, row_norms, scaled, transposed
 from trsqp._problem.units import Units
 
 
@@ -92,7 +92,7 @@ class Point(Values):
 
     @cached_property
     def transpose(self) -> Matrix:
-        return self.jacobian.T
+        return transposed(self.jacobian)
 
     @cached_property
     def row_norms(self) -> Array:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trsqp._arrays import Array, clip, epsilon, namespace
-from trsqp._linalg.matrices import Matrix, is_sparse, with_data
+from trsqp._linalg.matrices import Matrix, is_sparse, transposed, with_data
 
 SWEEPS = 3  # of Gauss and Seidel, for each weighting
 PRIOR = 0.3  # the weight of the user's units in the level of the scales
@@ -180,4 +180,4 @@ def _times(matrix: Matrix, v: Array) -> Array:
 
 
 def _transposed_times(matrix: Matrix, w: Array) -> Any:
-    return w @ matrix if w.ndim == 1 else (w[..., None, :] @ matrix)[..., 0, :]
+    return transposed(matrix) @ w if w.ndim == 1 else (w[..., None, :] @ matrix)[..., 0, :]
