@@ -59,8 +59,12 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
         return Decision(recovery.turn_monotone(method, iterate))
     if is_in_a_cusp:
         return ending.stall(method, iterate, check)
-    if progress.is_hopeless and (again := second_attempt(method, iterate)):
+    if (progress.is_hopeless or triggers.has_diverged(iterate)) and (
+        again := second_attempt(method, iterate)
+    ):
         return Decision(again)
+    if progress.is_hopeless and errors.violation > 1 / AIM and method.rules.may_give_way:
+        return Decision(recovery.begin_restoration(method, iterate))
     return _onward(
         method, iterate, errors if check is None else method.errors(iterate), curvatures, check
     )
@@ -95,7 +99,11 @@ def _needs_central_differences(
 ) -> bool:
     """The termination test takes its own, so they are needed only where the steps are held up."""
     progress = iterate.progress
-    if not iterate.model.point.has_forward_differences or _is_test_due(method, iterate, errors):
+    if not iterate.model.point.has_forward_differences:
+        return False
+    if method.aim and errors.error <= 1:  # the user wants more digits than forward ones give
+        return True
+    if _is_test_due(method, iterate, errors):
         return False
     is_held_up = errors.error <= WITHIN_REACH and (progress.idle > 0 or not accepted)
     return is_held_up or progress.is_stalled or progress.is_creeping or progress.is_fruitless
@@ -126,7 +134,7 @@ def _is_test_due(
 def _tightened(iterate: Iterate, errors: Errors, check: Check) -> Iterate:
     """After a failed test, the next is due when the error has fallen by as much as it missed."""
     reached = min(1.0, max(AIM, errors.error / AIM))
-    tightening = iterate.memory.tightening * reached / min(1e3, max(10.0, 4 * check.worst))
+    tightening = iterate.memory.tightening * reached / min(1e2, max(10.0, 4 * check.worst))
     least = epsilon(iterate.model.point.x)
     return iterate.noting(tightening=max(tightening, least)).counting(polished=0)
 

@@ -38,6 +38,10 @@ def run_test(
         # A bound that is only weakly active may take the point a little off the solution.
         if landed.ok and (point.errors is not None or not errors.is_spoilt(landed.kkt)):
             return iterate, landed
+    # A lower μ usually tells the active bounds from the others, and is worth one more step.
+    is_early = goal == MARGIN and iterate.memory.tightening == 1
+    if landed and not landed.ok and is_early and iterate.model.point.errors is None:
+        return iterate, landed
     if iterate.model.point.has_forward_differences:
         iterate = recovery.switch_to_central(method, iterate)
     check = checker(iterate.model.point, iterate.model.kkt.multipliers)

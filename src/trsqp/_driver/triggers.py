@@ -13,6 +13,7 @@ from trsqp._problem.point import Point
 from trsqp._step.choice import is_eligible
 
 SWOLLEN = 1e3  # times the gradient: such multipliers are a sign of degenerate constraints
+DIVERGED = 1e10
 NEAR_HORIZON = 1e-3  # round-off may stop the steps this far short of it
 
 
@@ -55,6 +56,13 @@ def has_run_off(method: Method, iterate: Iterate, is_stuck: bool = False) -> boo
     # The move must account for a fair part of the objective, and no constraint may hold it up.
     fall = min(-dot(point.gradient, move), -dot(kkt.lagrangian_gradient, move))
     return fall > AIM * max(abs(point.f), abs(memory.first_fun))
+
+
+def has_diverged(iterate: Iterate) -> bool:
+    """The rows' weights follow their gradients, and can hide a violation that grows with them."""
+    best = iterate.best or iterate.model.kkt
+    terms = max(1.0, best.violation, max_norm(best.point.row_terms))
+    return iterate.model.kkt.violation > DIVERGED * terms
 
 
 def is_lost(method: Method, iterate: Iterate) -> bool:

@@ -7,7 +7,19 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
-from trsqp._arrays import Array, clip, convert, full, largest, max_norm, namespace, pair, placed
+from trsqp._arrays import (
+    Array,
+    at_least,
+    at_most,
+    clip,
+    convert,
+    full,
+    largest,
+    max_norm,
+    namespace,
+    pair,
+    placed,
+)
 from trsqp._cached import cached_property
 from trsqp._linalg.factorisation import Factorisation
 from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_slack_columns
@@ -20,7 +32,7 @@ from trsqp._rules import is_centred, next_barrier
 BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
-DAMPING = 1 / 16  # the reciprocal of the distance, in scales, at which a costless variable rests
+DAMPING = 1e-3  # the reciprocal of the distance, in scales, at which a costless variable rests
 STIFF = 1e3  # times the gradient: the multiplier of a row that leaves a bound no room
 SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
@@ -114,7 +126,11 @@ class BarrierModel(Model):
     def damping(self) -> Array:
         """The slope, over μ, that keeps a lone bound from pushing a variable that costs nothing
         away for ever (Wächter and Biegler 2006, §3.7)."""
-        units = [1 + 0 * self.point.x, self.interior.of_slacks(self.weights)]
+        # Its scale would follow such a variable, so a large one is damped harder.
+        units = [
+            at_most(at_least(self.point.units.scale / 20, 1.0), 50.0),
+            self.interior.of_slacks(self.weights),
+        ]
         return DAMPING * self.interior.open_side * namespace(self.slacks).concat(units)
 
     @cached_property

@@ -71,7 +71,7 @@ def read_options(
         ftol = next(value for value in (ftol, tol, FTOL) if value is not None)
         # Scripts tighten ftol to keep SLSQP from stopping early, often beyond what can be reached.
         required, aim = (ftol, None) if ftol > FTOL else (None, BEYOND_FTOL * max(ftol, 1e-12))
-        required = gtol or required
+        required, aim = gtol or required, aim if ftol < FTOL else None
     elif has_constraints and method is None and gtol is None and tol and tol < FTOL:
         required, aim = None, tol  # SciPy would run SLSQP, and take tol for ftol
     else:

@@ -76,7 +76,8 @@ def line_search(
                 ratio = ratio_of(gain, price * violation, allowance) if gain > -allowance else ratio
         if not ratio >= SUFFICIENT:
             return None
-        step = Step(p, p, span, length * descent, trial.residual, length * violation, 0.0, False, 0)
+        promised = length * max(0.0, violation - newton.excused)
+        step = Step(p, p, span, length * descent, trial.residual, promised, 0.0, False, 0)
         is_lost = abs(descent) + price * violation <= allowance
         is_kept = gain > 0 and (is_descent or reached > violation)
         lower = ceiling if is_kept else violation + SINKING * (ceiling - violation)
