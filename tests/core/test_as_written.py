@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special
 from scipy.integrate import solve_ivp
 
-from trsqp import minimize
+from trsqp import Status, minimize
 
 POSITIVE = (0, None)
 
@@ -19,7 +19,7 @@ class Case(NamedTuple):
     rows: object = ()
     bounds: object = None
     gap: float = 1e-6  # the part of the possible fall that may remain
-    may_decline: bool = False
+    status: Status = Status.SUCCESS  # most kinks and stairs leave the answer unconfirmed
 
 
 def equal(c):
@@ -113,14 +113,17 @@ def two_wells(unit):
 
 def weighted_median(unit):
     data = unit * np.array([1.0, 2, 4, 7, 30])
-    return Case(lambda x: abs(x - data).sum(), [data.mean()], data[2:3], (), None, 1e-4, True)
+    return Case(
+        lambda x: abs(x - data).sum(), [data.mean()], data[2:3], (), None, 1e-4, Status.STALLED
+    )
 
 
 def rounded(digits, x0):
     def f(x):
         return round(squares(x - [0.6, -0.2]) + np.sum((x - [0.6, -0.2]) ** 4), digits)
 
-    return Case(f, x0, [0.6, -0.2], gap=10.0 ** (1 - digits) / f(np.array(x0)), may_decline=True)
+    status = Status.SUCCESS if digits >= 6 else Status.STALLED
+    return Case(f, x0, [0.6, -0.2], gap=10.0 ** (1 - digits) / f(np.array(x0)), status=status)
 
 
 def cooling(t, rate, ambient):
@@ -212,7 +215,7 @@ CASES = {
         [0, 0],
         [-0.125, 1e-3],
         gap=1e-4,
-        may_decline=True,
+        status=Status.STALLED,
     ),
     "a hinge that reaches zero": Case(lambda x: squares(np.maximum(x - [1, 2], 0)), [4, 3], [0, 0]),
     "a hinge above a constant": Case(lambda x: 5 + np.maximum(x - 1, 0).sum(), [4, 3], [0, 0]),
@@ -221,7 +224,6 @@ CASES = {
         [1, 1, 1],
         [2.5, 0, -1.5],
         gap=1e-4,
-        may_decline=True,
     ),
 }
 
@@ -238,5 +240,5 @@ def outcome(case):
 def test_the_answer_is_right_and_claimed(name):
     result, left = outcome(case := CASES[name])
     assert left <= case.gap
-    assert result.success or case.may_decline, result.message
+    assert result.status is case.status, result.message
     assert result.nfev <= 3000
