@@ -24,7 +24,7 @@ class PDE:
     Attributes:
         domain: The interval of each axis, by name; or a `Shape`.
         equation: `Point` -> the residual, or a tuple of residuals, that must be zero.
-        conditions: Initial and boundary conditions, and `Integral`s.
+        conditions: Initial and boundary conditions, and any `Integral`.
         fields: The names of the functions that are sought.
         unknowns: For each coefficient that is to be learned, a first guess or an `Unknown`.
         observations: Columns of equal length by name: every axis, and any of the fields, with NaN
