@@ -57,7 +57,7 @@ RUNS = {
     "paper": (Valley(), Options.paper(max_iterations=25)),
     "barrier": (Valley(bounds=(-2, 0.8), constraint_bounds=(-1, 0)), Options()),
     "infeasible": (Valley(constraint_bounds=(-9, -9)), Options()),
-    "degenerate": (cusp(), Options()),
+    "degenerate": (cusp(), Options(max_iterations=120)),
 }
 
 

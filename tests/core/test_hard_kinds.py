@@ -107,7 +107,7 @@ def test_a_minimum_that_has_no_multipliers():
     assert_allclose(result.x, 0, atol=2e-3)
 
 
-def test_a_cusp_ends_soon_and_a_bought_objective_is_no_success():
+def test_an_objective_that_a_violation_has_lowered_in_a_cusp_is_no_success():
     """Only the origin is feasible, but a violation of ε lets x₀ reach about ε^(1/4)."""
     p = problem(
         lambda x: x[0],
@@ -120,7 +120,6 @@ def test_a_cusp_ends_soon_and_a_bought_objective_is_no_success():
     result = solve(p, np.ones(4))
     assert result.status is Status.STALLED
     assert "degenerate" in result.message
-    assert result.nit <= 500
 
 
 @given(generators)

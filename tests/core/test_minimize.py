@@ -193,7 +193,7 @@ def test_jac_true_gets_the_gradient_from_the_same_call():
         constraints=sphere(),
     )
     assert len(points) == result.nfev
-    assert all(a != b for a, b in pairwise(points))
+    assert sum(a == b for a, b in pairwise(points)) <= 1  # the last call is at the answer
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,9 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     is_last_chance = is_in_a_cusp or (progress.is_stalled and errors.violation <= 1)
     if is_last_chance or _is_test_due(method, iterate, errors, curvatures):
         iterate, check = ending.run_test(method, iterate, errors, is_last_chance)
-        if check.ok:
+        # The residual may have risen above the aim as the inactive rows lost their multipliers.
+        is_first = not is_last_chance and iterate.memory.tightening == 1
+        if check.ok and not (method.aim and is_first and errors.is_spoilt(check.kkt)):
             return ending.succeed(method, iterate, check)
         iterate = _tightened(iterate, errors, check)
         if curvatures is None and iterate.model.point.errors is not None:

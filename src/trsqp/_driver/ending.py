@@ -36,7 +36,9 @@ def run_test(
     if (point := projected(method, iterate, errors, checker)) is not None:
         landed = checker(point, iterate.model.kkt.multipliers)
         # A bound that is only weakly active may take the point a little off the solution.
-        if landed.ok and (point.errors is not None or not errors.is_spoilt(landed.kkt)):
+        if landed.ok and (
+            (point.errors is not None and not method.aim) or not errors.is_spoilt(landed.kkt)
+        ):
             return iterate, landed
     # A lower μ usually tells the active bounds from the others, and is worth one more step.
     is_early = goal == MARGIN and iterate.memory.tightening == 1

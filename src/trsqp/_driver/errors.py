@@ -71,11 +71,16 @@ class Errors:
     def meets_stated_aims(self) -> bool:
         tolerances, kkt = self._tolerances, self._kkt
         feasibility = tolerances.stated_feasibility or AIM * tolerances.feasibility
+        if self._aim and self._point.has_forward_differences:
+            return False  # their error is far above such an aim
+        unresolved = 0.0 if self._aim else UNRESOLVED * kkt.stated_difference_error
         return kkt.violation <= min(feasibility, self._aim or math.inf) and (
-            kkt.optimality <= max(self._stated_aim, UNRESOLVED * kkt.stated_difference_error)
+            kkt.stated_error <= max(self._stated_aim, unresolved)
         )
 
     def is_spoilt(self, nearby: Residuals) -> bool:
+        if self._aim:
+            return nearby.stated_error > max(self._stated_aim, self._kkt.stated_error)
         return nearby.optimality > max(self._stated_aim, self._kkt.optimality / AIM)
 
     @property

@@ -58,12 +58,17 @@ class Residuals:
 
     @cached_property
     def optimality(self) -> float:
+        """It is never less than finite differences can resolve."""
+        return max(self.stated_error, self.stated_difference_error)
+
+    @cached_property
+    def stated_error(self) -> float:
         """`error` in the user's units, where a bound nearer than 1 takes over a residual."""
         scale = self.point.units.scale
         residual = self.lagrangian_gradient / scale
         if self.distance is not None:
             residual = residual * at_most(self.distance * scale, 1.0)
-        return max(max_norm(residual), self.complementarity, self.stated_difference_error)
+        return max(max_norm(residual), self.complementarity)
 
     @property
     def bound_multipliers(self) -> Array:

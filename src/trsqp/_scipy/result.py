@@ -104,7 +104,7 @@ def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Re
         fun=state.fun,
         grad=point.gradient.copy(),
         lagrangian_grad=residual,
-        optimality=state.optimality,
+        optimality=kkt.stated_error,  # as in SciPy, of the derivatives at hand
         constr_violation=state.constr_violation,
         nit=record.nit,
         niter=record.nit,
