@@ -188,8 +188,8 @@ def test_verify_fails_where_the_functions_do():
 @pytest.mark.parametrize("method", [None, "SLSQP"])
 def test_a_warm_start_saves_evaluations(method):
     def solve(radius, x0, **more):
-        row = {"type": "ineq", "fun": lambda x: radius**2 - x @ x}
-        return trsqp.minimize(rosen, x0, method=method, constraints=row, **more)
+        row = {"type": "ineq", "fun": lambda x: radius**2 - x @ x, "jac": lambda x: -2 * x}
+        return trsqp.minimize(rosen, x0, method=method, jac=rosen_der, constraints=row, **more)
 
     first = solve(1.5, np.zeros(5))
     warm, cold = solve(1.51, first.x, warm_start=first), solve(1.51, first.x)

@@ -53,6 +53,11 @@ class Approximate(ABC):
         """The most calls that any one function has had."""
 
     @property
+    @abstractmethod
+    def has_strayed(self) -> bool:
+        """Whether the objective has run since `objective` was called, as for a Hessian product."""
+
+    @property
     def kept(self) -> Array | None:
         """As in `Intervals`."""
         return None
@@ -168,6 +173,8 @@ class Evaluator:
         return Values(u, f, c)
 
     def is_at(self, u: Array) -> bool:
+        if isinstance(self.problem, Approximate) and self.problem.has_strayed:
+            return False
         return self.latest is u or (self.latest is not None and max_norm(self.latest - u) == 0)
 
     def visit(self, u: Array) -> None:

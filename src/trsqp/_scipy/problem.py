@@ -28,6 +28,7 @@ class ScipyProblem(Approximate):
         self._all = [cost, *terms]
         # A kept constraint guards every other call, and so cannot be held to their number.
         self._budgeted = [t.function for t in self._all if not t.is_linear and t.keeps is False]
+        self._calls = 0  # of the objective, when it last ran for its value
         self._blocks: list[Matrix] = []  # each term's latest Jacobian
         self.is_sparse = False  # the Jacobian as handed over; the solver may make a small one dense
         self._known = [i for i, term in enumerate(self._all) if term.hessian is not None]
@@ -52,7 +53,14 @@ class ScipyProblem(Approximate):
         return given
 
     def objective(self, x: Vector) -> float:
-        return as_scalar("the objective", self.cost.evaluate(x))
+        try:
+            return as_scalar("the objective", self.cost.evaluate(x))
+        finally:
+            self._calls = self.cost.function.count
+
+    @property
+    def has_strayed(self) -> bool:
+        return self.cost.function.count != self._calls
 
     def constraints(self, x: Vector) -> Vector:
         # A generator would turn a function's StopIteration into a RuntimeError.
