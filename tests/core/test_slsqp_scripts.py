@@ -80,7 +80,7 @@ def test_eps_is_the_step_only_where_the_objective_stands_still():
 
     start = {"x0": [1500.0], "options": {"eps": 1e3, "maxiter": 0, "x_scale": 1}}
     assert slsqp(terraces, **start).jac == pytest.approx(1e-3)
-    assert_allclose(slsqp(rosen, [0, 0], options={"eps": 0.1}).x, 1, atol=1e-4)
+    assert_allclose(slsqp(rosen, [0, 0], options={"eps": 0.1}).x, 1, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import math
 
-from trsqp._arrays import Array, epsilon
+from trsqp._arrays import Array, epsilon, max_norm
 from trsqp._curvature import DenseCurvature
 from trsqp._differences.noise import has_kink
 from trsqp._driver import ending, recovery, restoration, triggers
@@ -47,9 +47,7 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
     is_last_chance = is_in_a_cusp or (progress.is_stalled and errors.violation <= 1)
     if is_last_chance or _is_test_due(method, iterate, errors, curvatures):
         iterate, check = ending.run_test(method, iterate, errors, is_last_chance)
-        # The residual may have risen above the aim as the inactive rows lost their multipliers.
-        is_first = not is_last_chance and iterate.memory.tightening == 1
-        if check.ok and not (method.aim and is_first and errors.is_spoilt(check.kkt)):
+        if check.ok and (is_last_chance or not _is_worth_a_step(method, iterate, errors, check)):
             return ending.succeed(method, iterate, check)
         iterate = _tightened(iterate, errors, check)
         if curvatures is None and iterate.model.point.errors is not None:
@@ -131,6 +129,20 @@ def _is_test_due(
     if curvatures is None or not (errors.violation <= 1 and errors.meets_stated_aims):
         return False
     return method.checker(iterate).is_promising(point, iterate.model.kkt.multipliers, curvatures)
+
+
+def _is_worth_a_step(method: Method, iterate: Iterate, errors: Errors, check: Check) -> bool:
+    """Whether a point that has passed at the first test is less accurate than it looked."""
+    point = check.kkt.point
+    if iterate.memory.tightening < 1:
+        return False
+    if method.aim:  # the residual may have risen as the inactive rows lost their multipliers
+        return errors.is_spoilt(check.kkt)
+    if point.errors is None or point is not iterate.model.point or iterate.curvature is None:
+        return False
+    # In a narrow valley, the bias of forward differences has displaced the point.
+    step = method.subproblem(iterate).solve(iterate.region).p[: point.x.shape[0]]
+    return max_norm(step / point.magnitudes) > method.tolerances.optimality
 
 
 def _tightened(iterate: Iterate, errors: Errors, check: Check) -> Iterate:

@@ -233,10 +233,10 @@ class BackwardError:
     def complementarity(self) -> Comparison:
         """What keeping off the bounds costs. Over thousands of them, small gaps add up."""
         rows = at_least(self._row_distances - self.feasibility.noise, 0.0)
-        gap = _sum(abs(self.multipliers) * rows)
-        return Comparison(
-            gap + _sum(abs(self.bound_multipliers) * self._distances), self._negligible
-        )
+        # A force that would pass as a residual needs no bound, however far off that is.
+        forces = at_least(abs(self.bound_multipliers) - self.variables.tolerances, 0.0)
+        gap = _sum(abs(self.multipliers) * rows) + _sum(forces * self._distances)
+        return Comparison(gap, self._negligible)
 
     @cached_property
     def violation_effect(self) -> Comparison:
