@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
 from core.problems import problem
-from trsqp import minimize, solve, verify
+from trsqp import Status, minimize, solve, verify
 
 INF = np.inf
 
@@ -97,6 +97,19 @@ def test_a_controller_is_solved_again_from_its_last_plan_until_the_state_has_dec
         counts.append(result.nit)
     assert abs(state).max() <= 1e-6
     assert max(counts[1:]) <= 15 and np.mean(counts[1:]) <= 8
+
+
+@pytest.mark.parametrize("shortfall", [1e-3, -1e-3])
+@pytest.mark.parametrize("n", [30, 600])
+def test_a_sparse_problem_that_is_barely_infeasible_or_barely_feasible(n, shortfall):
+    """A ramp of limited slope must climb from 0 to 1."""
+    lower, upper = np.full(n, -INF), np.full(n, INF)
+    upper[0], lower[-1] = 0, 1
+    rows = (-INF, (1 - shortfall) / (n - 1))
+    p = quadratic(np.zeros(n), steps(n), rows, (lower, upper), sparse.eye_array(n))
+    result = solve(p, np.zeros(n))
+    assert result.status is (Status.INFEASIBLE if shortfall > 0 else Status.SUCCESS)
+    assert result.nit <= 150
 
 
 def test_a_linear_programme_with_no_interior():

@@ -34,6 +34,26 @@ def assert_solved(known, result, near=NEAR):
 @orders
 @few
 @given(generators)
+def test_a_success_is_right_and_passes_verify_and_is_found_again_at_once(order, rng):
+    known = drawn(rng, order)
+    assert_solved(known, result := known.minimize(order))
+    assert (verification := known.verify(order, result.x)).ok, verification
+    assert_solved(known, again := known.minimize(order, result.x))
+    assert again.nit <= 1
+
+
+@orders
+@few
+@given(generators)
+def test_other_units_do_not_change_the_answer(order, rng):
+    known = drawn(rng, order).in_other_units(rng)
+    assert_solved(known, result := known.minimize(order))
+    assert (verification := known.verify(order, result.x)).ok, verification
+
+
+@orders
+@few
+@given(generators)
 def test_idle_variables_do_not_change_the_answer(order, rng):
     known = replace(drawn(rng, order), idle=int(rng.integers(1, 150 if order else 50)))
     assert_solved(known, known.minimize(order))
