@@ -163,8 +163,8 @@ class _Estimate:
                     yield size
 
     def _unknown_size(self, index: int) -> float:
-        """That of the guess, unless less of it already balances an equation."""
-        chosen, found = np.arange(len(self._unknowns)) == index, [abs(self._unknowns[index])]
+        """The least at which it balances an equation. A guess may be far off, or zero."""
+        chosen, found = np.arange(len(self._unknowns)) == index, []
         for row in self._rows:
             if row.law.pattern[row.number, len(row.law.expression.wanted) + index]:
                 found.append(
@@ -174,7 +174,7 @@ class _Estimate:
                         )
                     )
                 )
-        return min([size for size in found if size > 0], default=1.0)
+        return min([size for size in found if size > 0], default=abs(self._unknowns[index]) or 1.0)
 
     def _inputs(self, law: Law, sizes: np.ndarray) -> np.ndarray:
         """Of fields with these amplitudes, half a wave across the domain, and random phases."""
