@@ -10,6 +10,7 @@ not repeated.
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -85,8 +86,8 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("build/pinn"))
     options, more = parser.parse_known_args()
-    print("| Run | Median | Each seed | Successes | Longest (CPU s) | Peak (MB) | Notes |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Run | Median | Each seed | Estimated | Successes | CPU (s) | Peak (MB) | Notes |")
+    print("|---|---|---|---|---|---|---|---|")
     for line, authors in SUITES[options.suite].items():
         if options.only and line.split()[0] not in options.only:
             continue
@@ -97,6 +98,7 @@ def main():
             f"`{line}`",
             f"{median(run['relative_error'] for run in runs):.1e}",
             ", ".join(f"{run['relative_error']:.1e}" for run in runs),
+            ", ".join(f"{run['error_estimate'] or math.nan:.1e}" for run in runs),
             str(sum(run["status"] == "success" for run in runs)),
             f"{max(run['cpu'] for run in runs):.0f}",
             f"{max(run['peak'] for run in runs):.0f}",

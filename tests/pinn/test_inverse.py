@@ -102,7 +102,7 @@ def test_a_design_meets_its_inequality():
     found, x = train(pde, replace(SMALL, depth=2, width=8, max_iterations=150)), np.linspace(-1, 1)
     touch = 1 - 0.75**0.5
     truth = np.where(abs(x) < touch, 0.75 - 3 * x**2, 6 * touch * (1 - abs(x)))
-    np.testing.assert_allclose(found.model(x=x)[0], truth, atol=1e-2)
+    np.testing.assert_allclose(found.model(x=x)[0], truth, atol=5e-3)
     assert found.residual < 1e-3 and "inequalities" in found.residuals
 
 

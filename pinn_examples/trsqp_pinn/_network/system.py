@@ -1,6 +1,7 @@
 """Every function of a statement as an `Expression`, and what can be told from their structure."""
 
-from itertools import combinations_with_replacement
+import math
+from itertools import combinations_with_replacement, permutations
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class System:
     """
     Attributes:
         laws: The constraints. An integral is its integrand, less the mean that it must have.
-        objective: The user's; or, with data, the curvature of the fields that are left open.
+        objective: The user's; or, with data, the roughness of the fields that are left open.
         floating: The fields that nothing fixes the constant of.
     """
 
@@ -73,20 +74,21 @@ class System:
         self._check(laws, observed)
 
     def smooth_open_fields(self, sizes: np.ndarray) -> None:
-        """Unless there is an objective, let it be the second derivatives of the open fields."""
-        pde, extents = self._pde, np.ptp(sampling.box_of(self._pde), axis=1)
-        pairs = list(combinations_with_replacement(zip(pde.domain, extents, strict=True), 2))
+        """Unless there is an objective, let it be the third derivatives of the open fields."""
+        pde = self._pde
+        extents = {axis: upper - lower for axis, (lower, upper) in pde.domain.items()}
 
-        def curvature(p: Point) -> list[Array]:
+        def roughness(p: Point) -> list[Array]:
             return [
-                getattr(p, f"{pde.fields[field]}_{a}{b}")
-                * float((1 + (a != b)) ** 0.5 * along_a * along_b / sizes[field])
+                getattr(p, f"{pde.fields[field]}_{''.join(axes)}")
+                * math.sqrt(len(set(permutations(axes))))  # so that no direction is preferred
+                * float(math.prod(extents[axis] for axis in axes) / sizes[field])
                 for field in self.open_fields
-                for (a, along_a), (b, along_b) in pairs
+                for axes in combinations_with_replacement(pde.domain, 3)
             ]
 
         if self.open_fields and self.objective is None:
-            self.objective = self._law("smoothness", "objective", curvature)
+            self.objective = self._law("smoothness", "objective", roughness)
 
     def _law(self, name: str, kind: Kind, function: Array, place: int = 0) -> Law:
         sites = self._probes[place]

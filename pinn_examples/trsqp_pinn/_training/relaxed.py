@@ -36,6 +36,7 @@ LEVERAGE, MOST_LEVERAGE = (
     30.0,
     3e3,
 )  # an objective of weight w is taken to cause a violation of w² times this
+DESIGN_SLACK = 3e-5  # a violation below which the objective's weight falls no further
 FEASIBLE = 1e-3  # typical relative residual, above which a slow run takes the leverage to be larger
 MOST_DOUBLINGS = 3  # of the points
 LARGEST_JACOBIAN = 2**25  # entries, beyond which the points do not double
@@ -226,7 +227,8 @@ class Relaxed:
             return full, full
         least = 0.0
         if self._targets.objective is not None and draw.misfit:
-            least = full * math.sqrt(draw.violation / draw.misfit / (progress.leverage or LEVERAGE))
+            violation = draw.violation if draw.sample.labels else max(draw.violation, DESIGN_SLACK)
+            least = full * math.sqrt(violation / draw.misfit / (progress.leverage or LEVERAGE))
         return least, full * self._most_trust * (
             STUCK_TRUST if stopping.is_slow(progress.looks) else 1
         )
