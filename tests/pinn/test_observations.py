@@ -42,6 +42,10 @@ def test_a_loggers_titles_are_mapped_to_names(tmp_path):
         read(tmp_path, content, columns=columns | {"u": "TC 2"})
 
 
+def test_a_title_may_be_spelt_as_words(tmp_path):
+    assert read(tmp_path, "X,T,U,U Sigma\n1,0,2,0.1\n")["u_sigma"] == [0.1]
+
+
 def test_one_of_several_fields_may_be_missing(tmp_path):
     found = read(tmp_path, "x,t,u,U\n0,0,1,\n1,1,NA,2\n", fields=("u", "U", "w"))
     np.testing.assert_array_equal([found["u"], found["U"]], [[1, np.nan], [np.nan, 2]])

@@ -140,4 +140,5 @@ def _draw_residuals(panel: Axes, residuals: Mapping[str, float]) -> None:
     panel.axvline(ACCEPTABLE, color="0.4", ls=":")
     panel.set(title="relative residuals at fresh points", ylim=(len(values) - 0.5, -0.5))
     panel.tick_params(axis="y", labelsize="small")
+    panel.tick_params(axis="x", which="minor", labelbottom=False)
     panel.grid(axis="y", color="0.9")

@@ -93,19 +93,23 @@ def _records(lines: Sequence[str], delimiter: str) -> Any:
 
 
 def _titles(line: str, delimiter: str, names: Mapping[str, str]) -> list[str | None]:
-    """The name that each cell of a line stands for. Case counts only where it must."""
+    """The name that each cell of a line stands for. Case and spacing count only if they must."""
     line = line.lstrip(f"{COMMENT}% ")
     if delimiter == " ":
         line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit is no column
     cells = [cell.strip() for cell in next(_records([line], delimiter), [])]
     cells = [cell if cell in names else UNIT.sub("", cell) for cell in cells]
-    folded = [title.casefold() for title in names]
+    folded = [_folded(title) for title in names]
     loose = {
         key: names[title]
         for key, title in zip(folded, names, strict=True)
         if folded.count(key) == 1 and title not in cells
     }
-    return [names.get(cell) or loose.get(cell.casefold()) for cell in cells]
+    return [names.get(cell) or loose.get(_folded(cell)) for cell in cells]
+
+
+def _folded(title: str) -> str:
+    return re.sub(r"[\s_-]+", "", title.casefold())
 
 
 def _header(
