@@ -20,7 +20,7 @@ ROUND_OFF = 10  # in units of the last place of the merit value
 WORTHWHILE = 0.1  # the part of the predicted reduction that a correction must promise
 NORMAL_SHARE = 0.8  # ν: the normal step leaves the rest of the radius to the tangential one
 LEAST_NORMAL_SHARE = 0.1
-PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this is owed to feasibility
+PROGRESS_SHARE = 0.3  # of the predicted reduction, at least this comes from feasibility
 CENTRED = 10.0  # μ falls once the error of its barrier problem is this many μ
 FEW_BOUNDS = 200
 
@@ -50,7 +50,7 @@ def ratio_of(actual: Scalar, predicted: Scalar, noise: Scalar) -> Scalar:
 
 
 def next_radius(radius: Scalar, length: Scalar, ratio: Scalar) -> Scalar:
-    """After a step of this length."""
+    """The radius after a step of this length."""
     grown = larger(radius, choose(ratio >= GOOD, 3 * length, 2 * length))
     # The minimiser of a parabola through the merit values at both ends of the step.
     part = larger(0.1, 0.5 / (1 - choose(ratio >= 0, 0.0, ratio)))
@@ -76,7 +76,7 @@ def least_penalty(change: Scalar, progress: Scalar) -> Scalar:
 
 
 def next_penalty(previous: Scalar, change: Scalar, progress: Scalar, floor: Scalar) -> Scalar:
-    """It sinks towards `floor`: one that is too large holds steps to a curved surface."""
+    """The penalty sinks towards `floor`: too large a one holds steps to a curved surface."""
     return larger(larger(floor, (previous + floor) / 2), least_penalty(change, progress))
 
 

@@ -121,7 +121,7 @@ def _verify(
 
 
 def _measured_closely(evaluator: Evaluator, check: Check, finds_units: bool) -> Point:
-    """With the scales and the noise that a solve would have found on its way to the point."""
+    """The point with the scales and the noise that a solve would have found on its way there."""
     point, xp = check.kkt.point, namespace(check.kkt.point.x)
     if finds_units:
         # A variable that a barrier has left a hair off a bound shows nothing of its scale.

@@ -33,7 +33,7 @@ def initial_curvature(options: Options, x: Array, size: float = 1.0) -> Curvatur
 
 
 def sparse_curvature(options: Options, x: Array, size: float) -> Curvature:
-    """For Newton steps, where each pair costs two solves."""
+    """A limited-memory model for Newton steps, where each pair costs two solves."""
     empty = LimitedCurvature.empty("scaled", options.memory or SPARSE_PAIRS, x, rescale=False)
     return replace(empty, scale=size)
 

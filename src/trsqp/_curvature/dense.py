@@ -23,7 +23,7 @@ class DenseCurvature:
         return self.update, None, type(self.matrix), self.matrix.dtype
 
     def stretched(self, ratio: Array) -> "DenseCurvature":
-        """For variables whose scales are `ratio` times as large."""
+        """The model for variables whose scales are `ratio` times as large."""
         if self.update == "identity":
             return self
         return DenseCurvature(self.update, ratio[:, None] * self.matrix * ratio, self.rescale)

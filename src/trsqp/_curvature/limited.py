@@ -59,7 +59,7 @@ class LimitedCurvature:
         return self.scale * v + (self._middle @ (self.pairs @ v)) @ self.pairs
 
     def stretched(self, ratio: Array) -> "LimitedCurvature":
-        """For variables whose scales are `ratio` times as large. The pairs rest on the old ones."""
+        """The model for scales that are `ratio` times as large. The pairs rest on the old ones."""
         empty = LimitedCurvature.empty(self.update, self.memory, ratio, self.rescale)
         if self.update == "identity":
             return empty

@@ -26,7 +26,7 @@ class LocalCurvature:
         self._probes: dict[float, Point | None] = {}  # by their lengths
 
     def of_objective(self) -> "LocalCurvature":
-        """The same without the rows. It shares the probes."""
+        """The curvature of the objective alone. It shares the probes."""
         own = LocalCurvature(self._evaluator, self._point, 0 * self._multipliers)
         own._probes = self._probes
         return own
@@ -113,7 +113,7 @@ class LocalCurvature:
         return times
 
     def slope_beside(self, step: Array) -> float:
-        """Of the Lagrangian along a short step, at its end. Infinite if undefined there."""
+        """The Lagrangian's derivative along a short step, at its end. Infinite if undefined."""
         there = self._beside(step)
         return math.inf if there is None else dot(self._gradient_at(there), there.x - self._point.x)
 
@@ -136,7 +136,7 @@ class LocalCurvature:
         return self._evaluator.finite_point(x, self._point.accuracy._replace(is_central=is_central))
 
     def _change(self, there: Point | None) -> Array:
-        """Of the Lagrangian's gradient."""
+        """The change in the Lagrangian's gradient."""
         return (
             math.nan * self._gradient
             if there is None

@@ -20,7 +20,7 @@ MISFIT = 1e-2  # of the terms of a product with the Hessian
 
 
 class Estimate(NamedTuple):
-    """With how it predicts the change in the gradient along one more direction."""
+    """A Hessian, and how well it predicts the change in the gradient along one more direction."""
 
     matrix: sparse.csr_array
     fits_each: bool  # entry
@@ -35,7 +35,7 @@ class Pattern:
 
     @classmethod
     def of(cls, rows: np.ndarray, columns: np.ndarray, n: int) -> "Pattern":
-        """With entries at these places, and at their transposes."""
+        """The pattern with entries at these places, and at their transposes."""
         half = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(n, n))
         whole = half + half.T
         whole.sum_duplicates()
@@ -104,7 +104,7 @@ def long_rows(pattern: sparse.csr_array) -> np.ndarray:
 
 
 def inward_steps(evaluator: Evaluator, x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Forwards where the bounds leave room, and else to the roomier side. They add to x exactly."""
+    """Steps that add to x exactly: forwards if the bounds allow, else towards the further one."""
     ahead, behind = evaluator.bounds.upper - x, x - evaluator.bounds.lower
     is_forward = (ahead >= 2 * lengths) | (ahead >= behind)
     steps = np.where(is_forward, np.minimum(lengths, ahead / 2), -np.minimum(lengths, behind / 2))
@@ -117,6 +117,6 @@ def shares(like: np.ndarray, seed: int) -> np.ndarray:
 
 
 def round_off(point: Point, multipliers: np.ndarray) -> np.ndarray:
-    """In a change of the Lagrangian's gradient."""
+    """The round-off in a change of the Lagrangian's gradient."""
     terms = abs(point.gradient) + absolute_product(point.transpose, multipliers)
     return ROUND_OFF * epsilon(point.x) * terms

@@ -48,11 +48,11 @@ class Estimate(NamedTuple):
 
 
 class _Central(NamedTuple):
-    """Each has the shape of the quotients."""
+    """What central differences find. Each field has the shape of the quotients."""
 
     slopes: np.ndarray
     curvatures: np.ndarray  # zero unless both step lengths bear them out
-    mismatch: np.ndarray  # between the slopes at the two step lengths
+    mismatch: np.ndarray  # between the derivatives at the two step lengths
     from_noise: np.ndarray  # the error that the noise alone would cause
 
     @property
@@ -127,7 +127,7 @@ class Differences:
         return 2 * self._steps(x, request._replace(noise=request.noise + eps * abs(value)), eps)
 
     def _steps(self, x: Vector, request: Request, eps: float) -> Vector:
-        """They balance the noise against truncation (Gill, Murray, Saunders and Wright 1983)."""
+        """Steps that balance noise against truncation (Gill, Murray, Saunders and Wright 1983)."""
         level, lengths = eps if self.scheme == "cs" else _level(request, eps), request.lengths
         is_first_order = self.is_forward(request) or self.scheme == "cs"
         step = min(LONGEST, level ** (1 / 2 if is_first_order else 1 / 3)) * lengths
@@ -147,7 +147,7 @@ class Differences:
         request: Request,
         eps: float,
     ) -> _Central:
-        """Central differences, taken again in each variable whose error is large for its slope.
+        """Central differences, taken again in each variable whose relative error is large.
 
         A step that crosses a guard value or a bend shows in the mismatch, and shrinks. One whose
         effect drowns in the noise grows.
@@ -330,6 +330,6 @@ def _level(request: Request, eps: float) -> float:
 
 
 def _one_sided(step: Vector, above: Vector, below: Vector) -> Vector:
-    """Upwards if there is room for it, and else to the side that has more."""
+    """A one-sided step: upwards if the bound allows it, and else towards the further bound."""
     upwards = above >= np.minimum(step, below)
     return np.where(upwards, np.minimum(step, above), -np.minimum(step, below))

@@ -63,7 +63,7 @@ def with_first_noise(evaluator: Evaluator, point: Point) -> Point:
     if not _is_clean(point):
         accuracy = accuracy._replace(noise=_measured(evaluator, point, FEWEST_SAMPLES, 0))
     if is_noisy(replace(point, accuracy=accuracy)):
-        for _ in range(2):  # the slopes that the noise faked say nothing of the functions' changes
+        for _ in range(2):  # derivatives that the noise faked say nothing of the functions' changes
             point = evaluator.linearise(point, accuracy._replace(is_central=True))
             accuracy = _accuracy(point)
     return replace(point, accuracy=accuracy._replace(is_central=False))
@@ -95,7 +95,7 @@ def _accuracy(point: Point) -> Accuracy:
 
 
 def _changes(point: Point) -> np.ndarray:
-    """Of (f, c) over one magnitude. Near a minimum that is all curvature, as last measured."""
+    """The changes in (f, c) over one magnitude. Near a minimum they are all curvature."""
     lengths = point.magnitudes
     changes = np.append(max_norm(point.gradient * lengths), to_host(point.row_norms))
     if point.errors is not None and (curvatures := point.errors.curvatures) is not None:
@@ -170,7 +170,7 @@ def has_kink(evaluator: Evaluator, point: Point) -> bool:
 def random_direction(
     evaluator: Evaluator, point: Point, lengths: Array, both_ways: bool = False
 ) -> Array:
-    """One that is the same in every run, is at most `lengths` long, and stays within the bounds."""
+    """A direction that is the same in every run, at most `lengths` long, and within the bounds."""
     x, bounds, xp = point.x, evaluator.bounds, namespace(point.x)
     draw = noise(x.shape[0], 2, x)
     direction = lengths * xp.sign(draw) * (1 - 0.5 / (1 + abs(draw)))

@@ -1,6 +1,6 @@
 """Find the pattern of the Lagrangian's Hessian from first derivatives alone.
 
-A row of the constraints can couple only the variables in which its slope changes. Where those are
+A row of the constraints can couple only the variables in which its gradient changes. If those are
 few, that is taken for its pattern. The other rows and the objective are searched together, by
 moving ever smaller blocks of variables and seeing which entries of the gradient change.
 """
@@ -27,7 +27,7 @@ FEW = 12  # variables of one row
 PARTS = 4  # into which a block is split
 SAMPLES = 3  # single columns, which show a dense Hessian at little cost
 
-Probe = Callable[[np.ndarray], np.ndarray]  # from variables that move to those whose slope changes
+Probe = Callable[[np.ndarray], np.ndarray]  # from moved variables to changed gradient entries
 
 
 class _Undefined(Exception):
@@ -35,7 +35,7 @@ class _Undefined(Exception):
 
 
 def find_pattern(evaluator: Evaluator, point: Point, known: Pattern | None) -> Pattern | None:
-    """With the `known` entries too. None if it needs too many groups, or cannot be had."""
+    """The pattern, with the `known` entries. None if it needs too many groups, or cannot be had."""
     try:
         entries = _entries(evaluator, point)
     except _Undefined:

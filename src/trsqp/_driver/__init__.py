@@ -1,1 +1,1 @@
-"""The iteration, when it changes course or ends, and what it reports."""
+"""The iteration, its controller and recoveries, and what it reports."""

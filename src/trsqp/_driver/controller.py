@@ -21,7 +21,7 @@ PERIOD = 12  # accepted steps between two looks at the curvature
 
 
 def after(method: Method, before: Model, outcome: Outcome) -> Decision:
-    """For a step from `before`."""
+    """The controller's decision after a step from `before`."""
     errors = method.errors(outcome.iterate)
     iterate = _counted(method, before, outcome, errors)
     if iterate.restoration is not None:
@@ -110,7 +110,7 @@ def _needs_central_differences(
 
 
 def _stalled_at_a_kink(method: Method, iterate: Iterate) -> Iterate:
-    """Along a kink the steps would zigzag for ever."""
+    """The iterate, counted as stalled if it is at a kink, where the steps would zigzag for ever."""
     if not iterate.progress.is_creeping:
         return iterate
     is_kinked = has_kink(method.evaluator, iterate.model.point)
@@ -120,7 +120,7 @@ def _stalled_at_a_kink(method: Method, iterate: Iterate) -> Iterate:
 def _is_test_due(
     method: Method, iterate: Iterate, errors: Errors, curvatures: Array | None = None
 ) -> bool:
-    """At a flat minimum the cheap error never gets small, and only the `curvatures` tell."""
+    """Whether to apply the termination test. At a flat minimum only the `curvatures` tell."""
     point = iterate.model.point
     if errors.meets_aims or iterate.progress.has_polished:
         return True
@@ -156,7 +156,7 @@ def _tightened(iterate: Iterate, errors: Errors, check: Check) -> Iterate:
 def _onward(
     method: Method, iterate: Iterate, errors: Errors, curvatures: Array | None, check: Check | None
 ) -> Decision:
-    """With revised scales or a lower μ where those are due, or afresh after a stall."""
+    """Go on, with revised scales or a lower μ where those are due, or afresh after a stall."""
     model = iterate.model
     if has_outgrown := model.point.magnitude > iterate.memory.revision:
         iterate = iterate.noting(revision=4 * model.point.magnitude)

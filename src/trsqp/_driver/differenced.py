@@ -22,7 +22,7 @@ LEAST_BUDGET = 30 * MOST_GROUPS  # evaluations. A smaller one might be spent bef
 def with_differenced_hessian(
     evaluator: Evaluator, options: Options, iterate: Iterate
 ) -> tuple[Iterate, Matrix | None]:
-    """With None where the problem's own Hessian or a quasi-Newton one is to serve."""
+    """The iterate and a Hessian by differences, or None where another kind is to serve."""
     memory, model = iterate.memory, iterate.model
     pattern, point, y = memory.pattern, model.point, model.kkt.multipliers
     if pattern is None and not (memory.seeks_pattern and _is_suited(evaluator, options, iterate)):

@@ -56,7 +56,7 @@ def holds(method: Method, iterate: Iterate) -> bool:
 
 
 def succeed(method: Method, iterate: Iterate, check: Check) -> Decision:
-    """With a `check` that has passed, unless the point turns out to be a saddle."""
+    """End with a `check` that has passed, unless the point turns out to be a saddle."""
     assert check.ok
     if method.rules.may_give_way and iterate.model.point.f < iterate.memory.escape_fun:
         lower = escape.from_saddle(method, iterate, check)
@@ -66,7 +66,7 @@ def succeed(method: Method, iterate: Iterate, check: Check) -> Decision:
 
 
 def stall(method: Method, iterate: Iterate, check: Check | None = None) -> Decision:
-    """Unless a second attempt is left."""
+    """End as stalled, unless a second attempt is left."""
     if again := second_attempt(method, iterate):
         return Decision(again)
     is_kinked = has_kink(method.evaluator, iterate.model.point)
@@ -103,7 +103,7 @@ def at_limit(method: Method, iterate: Iterate, limit: Status) -> Decision:
 
 
 def at_horizon(method: Method, iterate: Iterate) -> Decision:
-    """Out here round-off could hide a violation, so a point on the way must have been feasible."""
+    """End as unbounded if an earlier point was feasible: here round-off could hide a violation."""
     point, best = iterate.model.point, iterate.best or iterate.model.kkt
     if not is_feasible(method, best):
         return Decision(recovery.back_to(method, iterate, best.point))

@@ -29,7 +29,7 @@ class Errors:
 
     @cached_property
     def violation(self) -> float:
-        """As a distance, in units of the tolerance."""
+        """The violation as a distance, in units of the tolerance."""
         point, kkt = self._point, self._kkt
         if not kkt.violation:
             return 0.0
@@ -43,19 +43,19 @@ class Errors:
 
     @cached_property
     def error(self) -> float:
-        """Of stationarity, complementarity and feasibility, in units of the tolerances."""
+        """The largest error of the KKT conditions, in units of the tolerances."""
         allowed = self._tolerances.optimality * self.objective_scale * self._tightening
         allowed += UNRESOLVED * self._kkt.difference_error / AIM
         return max(self._kkt.error / allowed, self.violation / self._tightening)
 
     @property
     def plain_error(self) -> float:
-        """The same, as if no termination test had failed yet."""
+        """The KKT error, as if no termination test had failed yet."""
         return self.error * self._tightening
 
     @cached_property
     def _stated_aim(self) -> float:
-        """For `Result.optimality`."""
+        """The aim for `Result.optimality`."""
         point, tolerances = self._point, self._tolerances
         relative = tolerances.stated_optimality or tolerances.optimality
         aim = relative * max(1.0, max_norm(point.gradient / point.units.scale))
@@ -102,7 +102,7 @@ def objective_curvature(known: float, old: Point, point: Point) -> float:
     distance = max_norm(namespace(is_felt).where(is_felt, point.x - old.x, 0.0) / point.magnitudes)
     secant = max_norm((point.gradient - old.gradient) * point.magnitudes) / max(distance, SHORTEST)
     kept = (1 - distance / NEARBY) * known
-    # Down an exponential, curvature fades with the slope over steps that are all short.
+    # Down an exponential, curvature fades with the gradient over steps that are all short.
     if point.gradient_size < old.gradient_size / 2:
         kept = min(kept, 1e2 * secant * max(1.0, SHORTEST / (distance or SHORTEST)))
     return max(kept, secant)

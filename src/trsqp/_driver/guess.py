@@ -18,7 +18,7 @@ LEAST_BARRIER = 0.6  # as a power of the machine's precision
 
 
 class Guess(NamedTuple):
-    """In the user's units, and with the signs of a `Result`."""
+    """Multipliers for a warm start, in the user's units and with the signs of a `Result`."""
 
     multipliers: Array
     bound_multipliers: Array

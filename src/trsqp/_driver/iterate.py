@@ -35,7 +35,7 @@ class Memory(NamedTuple):
     start: Array  # in the user's units
     first_fun: float  # the objective there
     farthest_x: float  # the variables have run off beyond this, in the user's units
-    objective_curvature: float = 0.0  # the change in a slope over a magnitude, times another
+    objective_curvature: float = 0.0  # the gradient's change over a magnitude, times another
     tightening: float = 1.0  # of the error at which the termination test is due
     revision: float = OUTGROWN  # the magnitude at which the scales are next revised
     accepted: int = 0  # steps

@@ -18,7 +18,7 @@ LONG, VERY_LONG, HOPELESS = 20, 50, 150  # iterations with nothing to show
 
 
 class Progress(NamedTuple):
-    """Since the phase began."""
+    """How the steps have fared since the phase began."""
 
     best_error: float = math.inf
     idle: float = 0  # iterations since the last measurable progress
@@ -65,11 +65,11 @@ class Progress(NamedTuple):
         return self.idle + is_slight * (ERRATIC if is_erratic else 1)
 
     def blocked_after(self, promised: float, violation: float, is_feasible: bool) -> int:
-        """For an accepted step that `promised` to remove this much of the `violation`."""
+        """The count after an accepted step that `promised` to remove this much of `violation`."""
         return 0 if is_feasible or promised >= BLOCKED * violation else self.blocked + 1
 
     def after(self, errors: "Errors", radius: float) -> "Progress":
-        """With the counters that follow from the new `errors`. `radius` is relative to x."""
+        """The counters that follow from the new `errors`. `radius` is relative to x."""
         error, is_within_tolerance = errors.plain_error, errors.error <= 1
         is_creeping = radius <= CREEPING and not error < self.best_error / 2
         # For what the user has asked, any steady progress is worth further steps.

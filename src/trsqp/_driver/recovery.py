@@ -65,7 +65,7 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
 def optimise_inside(
     method: Method, iterate: Iterate, point: Point, margin: float, barrier: float
 ) -> Iterate | None:
-    """The same from a point that may be on a bound, where a barrier cannot begin."""
+    """Begin the main phase from a point that may be on a bound, where a barrier cannot begin."""
     moved = _inside(method, point, margin)
     return optimise(method, iterate, moved, barrier) if moved else None
 
@@ -146,7 +146,7 @@ def probed_curvatures(method: Method, iterate: Iterate) -> Array:
 def revise_scales(
     method: Method, iterate: Iterate, curvatures: Array | None = None
 ) -> Iterate | None:
-    """In the units that the derivatives here suggest. None if those are much as they were.
+    """The iterate in the scales that its derivatives suggest. None if those have hardly changed.
 
     A quasi-Newton matrix learns one direction at a time. If the curvature has since fallen in all
     of them, it begins again.
@@ -209,7 +209,7 @@ def with_room(iterate: Iterate) -> Iterate:
 
 
 def from_better_point(method: Method, iterate: Iterate, point: Point) -> Iterate | None:
-    """With a barrier too weak to push the steps back to where they were."""
+    """Go on from `point`, with a barrier too weak to push the steps back to where they were."""
     gain = iterate.model.point.f - point.f
     iterate = iterate.noting(escape_fun=point.f + gain / 2, tightening=1.0)
     return optimise_inside(method, iterate, point, LEAST_MARGIN, FIRST_BARRIER * gain)
@@ -229,7 +229,7 @@ def restore(method: Method, iterate: Iterate, point: Point, phase: Restoration) 
     model: Model = RestorationModel(method.setting, point, weights)
     if not (method.setting.has_inequalities and method.rules.solves_exactly and is_eligible(model)):
         return _enter(method, iterate, model, phase)
-    # A point that has jammed against the bounds needs room to move.
+    # A point that has jammed against the bounds must move off them.
     distances = fresh_weights(method, point) * model.violations
     margin = min(AIM, max(AIM * max_norm(distances), LEAST_MARGIN))
     point = _inside(method, point, margin) or point

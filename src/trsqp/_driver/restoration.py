@@ -68,7 +68,7 @@ def _if_stuck(method: Method, iterate: Iterate, phase: Restoration) -> Decision:
 
 
 def _proof(method: Method, iterate: Iterate) -> Array | None:
-    """Steps stall at a slope of √ε. A stall leaves half of those digits to bad conditioning."""
+    """A proof of infeasibility. Steps stall at a gradient of √ε, or more if ill-conditioned."""
     point, weights = iterate.model.point, iterate.model.weights
     tolerance = epsilon(point.x) ** 0.25 * (1.0 if iterate.progress.is_stalled else AIM**0.5)
     feasibility = method.checker(iterate).feasibility(point)

@@ -55,7 +55,7 @@ class Experience(NamedTuple):
 def start(
     evaluator: Evaluator, options: Options, x: Array, warmth: Experience | Guess | None
 ) -> Iterate:
-    """At x itself, or at the nearest point within the bounds."""
+    """The iterate at x itself, or at the nearest point within the bounds."""
     if options.hessian == "exact" and not evaluator.has_hessian:
         raise ValueError(
             "hessian='exact' needs a problem with a method hessian(x, multipliers); "
@@ -101,7 +101,7 @@ def _horizon(point: Point) -> float:
 def first_point(
     evaluator: Evaluator, x: Array, units: Units, finds_units: bool, may_move: bool = True
 ) -> Point:
-    """At x or, if it `may_move` and has no derivatives there, right beside it.
+    """The point at x or, if it `may_move` and has no derivatives there, right beside it.
 
     Where none could be had, its derivatives are not numbers.
     """
@@ -178,7 +178,7 @@ def with_curvature(method: Method, iterate: Iterate) -> tuple[Iterate, Array]:
 
 
 def first_iterate(method: Method, iterate: Iterate) -> Iterate | None:
-    """Inside the bounds, with a model to step on. None if the functions are undefined there."""
+    """An iterate inside the bounds, with a model to step on. None if undefined there."""
     given, evaluator = iterate.model, method.evaluator
     assert isinstance(given, StartModel)
     point: Point | None = given.point
@@ -215,7 +215,7 @@ def first_iterate(method: Method, iterate: Iterate) -> Iterate | None:
 
 
 def second_attempt(method: Method, iterate: Iterate) -> Iterate | None:
-    """From the start again, in the most cautious way: in the user's units, well inside the bounds,
+    """Begin again from the start, most cautiously: in the user's units, well inside the bounds,
     by Newton steps with a monotone μ. None if that has been tried, or there are no such steps."""
     evaluator, memory, x = method.evaluator, iterate.memory, iterate.memory.start
     is_possible = evaluator.has_whole_hessian and is_eligible(iterate.model)

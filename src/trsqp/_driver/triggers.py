@@ -33,7 +33,7 @@ def needs_monotone(method: Method, iterate: Iterate, errors: Errors) -> bool:
 
 
 def is_degenerate(iterate: Iterate, errors: Errors) -> bool:
-    """Nearly feasible, with multipliers far above the gradient that they balance."""
+    """Whether the point is nearly feasible, with multipliers far above the gradient."""
     model = iterate.model
     forces = model.kkt.multipliers * model.point.row_norms
     largest = max(max_norm(model.multipliers), max_norm(forces))
@@ -86,7 +86,7 @@ def _is_blocked_ahead(method: Method, point: Point, move: Array) -> bool:
 
 
 def has_gained(iterate: Iterate, errors: Errors) -> bool:
-    """Since the last restart, the objective has fallen by more than luck."""
+    """Whether the objective has fallen by more than luck since the last restart."""
     point = iterate.model.point
     eps, noise = epsilon(point.x), point.accuracy.noise.f
     luck = math.sqrt(eps) * min(abs(point.f), errors.objective_scale)

@@ -31,7 +31,7 @@ class Ldl(Protocol):
     solve: Callable[[np.ndarray], np.ndarray]
 
     def factorise(self, upper: sparse.csc_array) -> int | None:
-        """Of the upper triangle. The number of negative eigenvalues, or None if one is zero."""
+        """Factorise the upper triangle, and count the negative eigenvalues. None if one is zero."""
 
 
 def new_ldl(pattern: sparse.csc_array, is_saddle: bool, pivots: bool) -> Ldl | None:

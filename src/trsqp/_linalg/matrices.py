@@ -70,7 +70,7 @@ def with_data(matrix: Matrix, data: np.ndarray) -> Matrix:
 
 
 def copied(matrix: Matrix) -> Matrix:
-    """Of a sparse matrix, likewise."""
+    """A copy of a sparse matrix, made in the same way."""
     twin = with_data(matrix, matrix.data.copy())
     twin.indices, twin.indptr = matrix.indices.copy(), matrix.indptr.copy()
     return twin
@@ -103,7 +103,7 @@ def row_norms(matrix: Matrix, like: Array) -> Array:
 
 
 def diagonal(matrix: Matrix) -> Array:
-    """Of an explicit matrix."""
+    """The diagonal of an explicit matrix."""
     return matrix.diagonal() if is_sparse(matrix) else namespace(matrix).linalg.diagonal(matrix)
 
 
@@ -167,7 +167,7 @@ def padded_plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
 
 
 def only_columns(matrix: Matrix, kept: Array, like: Array) -> Matrix:
-    """With zeros in the columns for which the mask `kept` is false."""
+    """The matrix with zeros in the columns for which the mask `kept` is false."""
     columns = namespace(like).astype(kept, like.dtype)
     return scaled(matrix, None, columns)
 

@@ -80,7 +80,7 @@ class Inverse:
     def solve(
         self, b: np.ndarray, accuracy: float, noise: np.ndarray | None = None
     ) -> tuple[np.ndarray, bool]:
-        """With whether each block has that `accuracy`, or the rows hold to their `noise`.
+        """The solution, and whether each block has that `accuracy` or is within its `noise`.
 
         The refinement is by conjugate residuals (Eisenstat, Elman and Schultz 1983).
         """

@@ -59,7 +59,7 @@ class Linearisation:
         self.hessian = members.hessian(x, self.kkt.multipliers)
 
     def _gradient_with(self, forces: Array) -> Array:
-        """In p, with the bounds pushing back by these forces."""
+        """The gradient in p, with the bounds pushing back by these forces."""
         return self.stretch * (self._gradient - forces[:, 0, :] + forces[:, 1, :])
 
     def lowered(self, barrier: Array, least: Array, insists: Array) -> Array:

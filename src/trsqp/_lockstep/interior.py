@@ -52,7 +52,7 @@ class Interior(NamedTuple):
         )
 
     def growth(self, gaps: Array, w: Array) -> Array:
-        """Of Σ log(gap) in each entry, from `gaps` to those of w; not a number outside the box."""
+        """The growth of Σ log(gap) in each entry, from `gaps` to w's; NaN outside the box."""
         xp = namespace(w)
         factors = xp.where(self.is_bounded, self.gaps(w) / gaps, 1.0)
         return xp.log(factors[:, 0, :] * factors[:, 1, :])

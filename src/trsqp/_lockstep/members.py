@@ -18,7 +18,7 @@ class Members(Protocol):
         """The gradient and the dense Jacobian."""
 
     def hessian(self, x: Given, multipliers: Given) -> Given:
-        """Of the Lagrangian."""
+        """The Hessian of the Lagrangian."""
 
     def cholesky(self, matrix: Given, more: Given) -> tuple[Given, Given]:
         """A factor of matrix + diag(more), and whether that is positive definite. Never raises."""

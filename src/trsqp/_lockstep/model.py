@@ -44,7 +44,7 @@ class Rows(NamedTuple):
         return -members.solve(self.factor, self.times(gradient))
 
     def project(self, members: Members, p: Array) -> Array:
-        """On the null space."""
+        """The projection on the null space."""
         return p + self.least_squares(members, self.times(p))
 
 

@@ -58,7 +58,7 @@ class Projection(NamedTuple):
         return cls(clip(x, interior.lower[:, :n], interior.upper[:, :n]), held, weights, columns)
 
     def multipliers(self, members: Members, gradient: Array, jacobian: Array, y: Array) -> Array:
-        """Those of the active rows, corrected by least squares for the derivatives at x."""
+        """The active rows' multipliers, corrected by least squares for the derivatives at x."""
         xp = namespace(y)
         y = xp.where(self.weights > 0, y, 0.0)
         residuals = self.columns * (gradient + transposed_times(jacobian, y))

@@ -11,7 +11,7 @@ from trsqp._rules import larger, smaller
 
 
 class Residuals(NamedTuple):
-    """Of ∇f + Jᵀ y + z = 0, for the nearest y and the best z that have the right signs."""
+    """The residuals of ∇f + Jᵀ y + z = 0, for the nearest y and best z of the right signs."""
 
     point: Point
     gradient: Array

@@ -29,7 +29,7 @@ def estimated_scales(observed: Observations) -> Array:
 
 
 def updated_memory(state: State, scaling: Scaling, gradient: Array) -> Memory:
-    """With what the latest step has shown."""
+    """The memory, with what the latest step has shown."""
     memory, old, x = state.memory, state.answer, state.point.x
     magnitudes = scaling.magnitudes(x)
     distance = max_norm((x - old.x) / magnitudes)

@@ -71,7 +71,7 @@ def tested(
 
 
 def _check(tolerances: Tolerances, members: Members, candidate: _Candidate, last: _Check) -> _Check:
-    """On the active bounds, then a Newton step along them, and last at the iterate itself."""
+    """The test on the active bounds, then a Newton step along them, and last at the iterate."""
     (interior, start, memory, goal), iterate = candidate, last.answer
     xp, magnitudes, is_last = namespace(start), memory.magnitudes, last.tests == ITERATE
     scale = objective_scale(iterate.gradient, memory)

@@ -33,7 +33,7 @@ BOUNDARY_FRACTION = 0.99  # τ: a step closes at most this part of a gap
 DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
 DAMPING = 1e-3  # the reciprocal of the distance, in scales, at which a costless variable rests
-STIFF = 1e3  # times the gradient: the multiplier of a row that leaves a bound no room
+STIFF = 1e3  # times the gradient: the multiplier of a row that leaves a bound no interior
 SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
 
@@ -48,7 +48,7 @@ class BarrierModel(Model):
 
     @classmethod
     def centred(cls, model: Model, barrier: float, gradient_scale: float, margin: float) -> Self:
-        """With slacks near the constraints' values, and duals on the central path."""
+        """The model with slacks near the constraints' values, and duals on the central path."""
         setting, point, weights, rows = (
             model.setting,
             model.point,
@@ -84,7 +84,7 @@ class BarrierModel(Model):
 
     @cached_property
     def products(self) -> Array:
-        """Of each limit's gap and dual."""
+        """The complementarity product of each bound's gap and dual."""
         return self.duals * namespace(self.duals).where(self.interior.is_limited, self.gaps, 0.0)
 
     @cached_property
@@ -95,7 +95,7 @@ class BarrierModel(Model):
 
     @cached_property
     def scales(self) -> Array:
-        """D: 1 far from a limit, and near one what keeps D Σ D near the objective's curvature."""
+        """D: 1 far from a bound, and near one what keeps D Σ D near the objective's curvature."""
         xp = namespace(self.slacks)
         slack_units = SLACK_UNIT / self.interior.of_slacks(self.weights)
         units = xp.concat([full(self.point.x.shape[0], 1.0, self.slacks), slack_units])
@@ -118,13 +118,13 @@ class BarrierModel(Model):
         return self.scales * self._gradient_with(self.barrier / self.gaps)
 
     def _gradient_with(self, forces: Array) -> Array:
-        """The objective's gradient in (x, s), with the limits pushing back by these forces."""
+        """The objective's gradient in (x, s), with the bounds pushing back by these forces."""
         padded = namespace(forces).concat([self.point.gradient, 0 * self.slacks])
         return padded - forces[0, :] + forces[1, :] + self.barrier * self.damping
 
     @cached_property
     def damping(self) -> Array:
-        """The slope, over μ, that keeps a lone bound from pushing a variable that costs nothing
+        """The term, over μ, that keeps a lone bound from pushing a variable that costs nothing
         away for ever (Wächter and Biegler 2006, §3.7)."""
         # Its scale would follow such a variable, so a large one is damped harder.
         units = [
@@ -139,7 +139,7 @@ class BarrierModel(Model):
 
         Degenerate constraints would otherwise drive the multipliers to infinity.
         """
-        # Along a chain of rows, one of them may bear the slopes of all the variables.
+        # Along a chain of rows, one of them may balance the gradient in all the variables.
         load = max(self.gradient_scale, float(abs(self.point.gradient).sum()))
         return (1 / (STIFF * load * self.weights.astype(float))) ** 2
 
@@ -165,7 +165,7 @@ class BarrierModel(Model):
         return self.scales * self._gradient_with(self.duals)
 
     def lowered(self, least: float, insist: bool) -> Self:
-        """With μ lowered for as long as this point nearly solves the barrier problem."""
+        """The model with μ lowered for as long as this point nearly solves the barrier problem."""
         barrier = self.barrier
         if barrier <= 1.5 * least:
             return self
@@ -217,7 +217,7 @@ class BarrierModel(Model):
         return replace(self, duals=self.barrier / self.gaps)
 
     def resumed(self, slacks: Array, duals: Array, barrier: float) -> Self:
-        """With the slacks and duals of an earlier solve, within the limits of this one."""
+        """The model with the slacks and duals of an earlier solve, within this one's bounds."""
         xp, n = namespace(slacks), self.point.x.shape[0]
         w = self.interior.confine(xp.concat([self.point.x, slacks]))
         central = barrier / self.interior.gaps(w)
@@ -259,7 +259,7 @@ class BarrierModel(Model):
     def moved(
         self, point: Point, weights: Array, trial: Trial, aim: Array, gradient_scale: float
     ) -> Self:
-        """The duals take a Newton step on dual · gap = μ. `aim` tells how hard limits must push."""
+        """The duals take a Newton step on dual · gap = μ. `aim` tells how hard bounds must push."""
         xp, slacks = namespace(aim), cast(Array, trial.slacks)
         change = self.scales * aim
         newton = (self.barrier - self.duals * pair(change, -change)) / self.gaps

@@ -1,4 +1,4 @@
-"""Limits on a step."""
+"""Bounds on a step."""
 
 from typing import NamedTuple
 

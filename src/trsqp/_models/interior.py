@@ -1,7 +1,7 @@
 """The box in which the variables and slacks w = (x, s) of the barrier problem live.
 
-A constraint with lower < upper gets a slack: c(x) − s = 0, with the limits moved to s. Quantities
-that belong to a limit are 2 × len(w) arrays, lower limits first.
+A constraint with lower < upper gets a slack: c(x) − s = 0, with the bounds moved to s. Quantities
+that belong to a bound are 2 × len(w) arrays, lower bounds first.
 """
 
 import math
@@ -12,7 +12,7 @@ from trsqp._arrays import Array, at_least, clip, epsilon, indices, namespace, pa
 from trsqp._problem.intervals import Intervals
 from trsqp._problem.units import Units
 
-MARGIN = 0.1  # how far inside a limit a start on or beyond it is put
+MARGIN = 0.1  # how far inside a bound a start on or beyond it is put
 
 
 class Interior:
@@ -38,7 +38,7 @@ class Interior:
         return placed(slacks, self._rows.ranges, self._rows.lower)
 
     def gaps(self, w: Array) -> Array:
-        """Distances to the limits; infinite where there is none."""
+        """Distances to the bounds; infinite where there is none."""
         gaps = pair(w - self.lower, self.upper - w)
         return self._xp.where(self.is_limited, gaps, math.inf)
 
@@ -49,7 +49,7 @@ class Interior:
         return logs[0, :] + logs[1, :]
 
     def confine(self, w: Array) -> Array:
-        """Undoes the round-off that would put a point on a limit."""
+        """Undoes the round-off that would put a point on a bound."""
         return clip(w, *self._inner)
 
 
@@ -63,7 +63,7 @@ def inside(x: Array, bounds: Intervals, units: Units, near: float, margin: float
 
 
 def has_interior(lower: Array, upper: Array) -> Array:
-    """False where the limits are equal, or so close that the entry counts as fixed."""
+    """False where the bounds are equal, or so close that the entry counts as fixed."""
     size = namespace(lower).minimum(abs(lower), abs(upper))
     return ~(upper - lower <= 16 * epsilon(lower) * size) | (size == math.inf)
 
@@ -71,7 +71,7 @@ def has_interior(lower: Array, upper: Array) -> Array:
 def inner_limits(
     lower: Array, upper: Array, margin: float, origin: Array | float = 0.0
 ) -> tuple[Array, Array]:
-    """The limits, moved inwards by a relative margin (Wächter and Biegler 2006)."""
+    """The bounds, moved inwards by a relative margin (Wächter and Biegler 2006)."""
     xp, movable = namespace(lower), has_interior(lower, upper)
     tiny = xp.finfo(lower.dtype).smallest_normal ** 0.4
 

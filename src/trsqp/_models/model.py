@@ -75,7 +75,7 @@ class Model:
 
     @cached_property
     def violations(self) -> Array:
-        """Of each constraint over its limits, in the problem's own units."""
+        """The violation of each constraint, in the problem's own units."""
         return self.setting.rows.violations(self.point.c)
 
     @cached_property
@@ -97,11 +97,11 @@ class Model:
 
     @cached_property
     def multipliers(self) -> Array:
-        """Those of the weighted rows."""
+        """The multipliers of the weighted rows."""
         return self._fitted() if self.estimate is None else self.estimate / self.weights
 
     def unfitted(self) -> Self:
-        """With a first estimate that needs no factorisation."""
+        """The model with a first estimate of the multipliers that needs no factorisation."""
         return replace(self, estimate=0 * self.weights)
 
     def _fitted(self) -> Array:
@@ -109,7 +109,7 @@ class Model:
 
     @cached_property
     def lagrangian_gradient(self) -> Array:
-        """Of the Lagrangian in x, with the multipliers as they are."""
+        """The gradient of the Lagrangian in x, with the multipliers as they are."""
         return self.point.lagrangian_gradient(self.weights * self.multipliers)
 
     @cached_property
@@ -147,15 +147,15 @@ class Model:
     def rescaled(
         self, setting: Setting, point: Point, weights: Array, gradient_scale: float
     ) -> Self:
-        """The same, in other units."""
+        """The model in other units."""
         return type(self)(setting, point, weights, estimate=self.estimate)
 
     def lowered(self, least: float, insist: bool) -> Self:
-        """With μ as low as this point allows, down to `least`."""
+        """The model with μ as low as this point allows, down to `least`."""
         return self
 
     def recentred(self) -> Self:
-        """With duals that follow μ, for when x has nowhere to go."""
+        """The model with duals that follow μ, for when x has nowhere to go."""
         return self
 
 

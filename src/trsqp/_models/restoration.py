@@ -14,7 +14,7 @@ from trsqp._problem.point import Point, Values
 
 @dataclass(frozen=True)
 class RestorationModel(Model):
-    """It has no objective, so its steps are normal steps: the method of Levenberg and Marquardt."""
+    """The violation alone. Its steps are normal steps: the method of Levenberg and Marquardt."""
 
     has_objective: ClassVar = False
 
@@ -64,7 +64,7 @@ class RestorationModel(Model):
         x, bounds = self.point.x + step, self.setting.bounds
         if self.box is None:
             return x
-        xp = namespace(x)  # a step to a bound lands on it exactly, to be pinned there
+        xp = namespace(x)  # a step to a bound ends on it exactly, to be pinned there
         x = xp.where(step <= self.box.lower, bounds.lower, x)
         return clip(xp.where(step >= self.box.upper, bounds.upper, x), bounds.lower, bounds.upper)
 

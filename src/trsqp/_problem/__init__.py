@@ -1,1 +1,1 @@
-"""Stating a problem: the protocol, its limits, and checked evaluation."""
+"""Stating a problem: the protocol, its bounds, and checked evaluation."""

@@ -84,7 +84,7 @@ def check_derivatives(problem: Problem, x: Given) -> DerivativeCheck:
 
 
 class _Probe:
-    """A point with room for central differences on every side."""
+    """A point far enough inside the bounds for central differences."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.evaluator, self._eps = Evaluator.of(problem, x), epsilon(x)

@@ -59,7 +59,7 @@ class Approximate(ABC):
 
     @property
     def kept(self) -> Array | None:
-        """As in `Intervals`."""
+        """The rows that are kept feasible, as in `Intervals`."""
         return None
 
     @abstractmethod
@@ -101,7 +101,7 @@ class Evaluator:
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "Evaluator":
-        """For points like x, in the problem's own units."""
+        """An evaluator for points like x, in the problem's own units."""
         pair = getattr(problem, "bounds", None)
         bounds = Intervals.parse("bounds", (None, None) if pair is None else pair, x.shape[0], x)
         return cls(problem, Units.trivial(x), bounds, None, Counts())
@@ -127,7 +127,7 @@ class Evaluator:
 
     @property
     def has_whole_hessian(self) -> bool:
-        """With no part of it learned from the steps."""
+        """Whether there is a Hessian with no part learned from the steps."""
         return (
             self.uses_hessian
             and self.has_hessian
@@ -183,7 +183,7 @@ class Evaluator:
             self.values(u)
 
     def finish_at(self, point: Point) -> None:
-        """The same for the point that a solve returns, for which the budget has room."""
+        """Evaluate last the point that a solve returns. The budget keeps one call back for it."""
         u = (
             point.x
             if point.units is self.units
@@ -227,7 +227,7 @@ class Evaluator:
         return Point(u, values.f, values.c, gradient, jacobian, units, errors, accuracy)
 
     def underived(self, values: Values) -> Point:
-        """With derivatives that are not numbers, where none could be had."""
+        """A point whose derivatives are not numbers, where none could be had."""
         x, rows = values.x, full(values.c.shape[0], 0.0, values.x)
         jacobian = Operator((rows.shape[0], x.shape[0]), lambda _: rows, lambda _: 0 * x)
         return Point(x, values.f, values.c, math.nan * x, jacobian, self.units)
@@ -254,7 +254,7 @@ class Evaluator:
         return matrix if self.units.is_trivial else scaled(matrix, *2 * [self.units.scale])
 
     def row_hessian(self, u: Array, multipliers: Array) -> Matrix | None:
-        """Of the rows alone: beside huge multipliers the objective's part is lost in round-off."""
+        """The rows' Hessian: beside huge multipliers the objective's part is lost in round-off."""
         factor = 2.0 ** (40 if is_single(u) else 200) / (max_norm(multipliers) or 1.0)
         matrix = self.hessian(u, factor * multipliers)
         return None if matrix is None else scaled(matrix, full(u.shape[0], 1 / factor, u))

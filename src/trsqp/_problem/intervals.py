@@ -53,7 +53,7 @@ class Intervals:
 
 
 def checked_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two float vectors of this size, between which every entry has room."""
+    """Two float vectors of this size, between which every entry has a value."""
     lower = _side(f"the lower side of {name}", lower, -math.inf, size)
     upper = _side(f"the upper side of {name}", upper, math.inf, size)
     valid = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
@@ -61,7 +61,7 @@ def checked_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[np.nda
         i = int(np.argmin(valid))
         raise ValueError(
             f"{name}[{i}] is ({lower[i]}, {upper[i]}), which no number satisfies; "
-            "give lower <= upper, with -inf or inf for a side that has no limit"
+            "give lower <= upper, with -inf or inf for a side that has no bound"
         )
     return lower, upper
 

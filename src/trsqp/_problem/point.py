@@ -61,7 +61,7 @@ class DifferenceErrors(NamedTuple):
     curvatures: Entries | None = None  # the second derivative in each entry's own variable
 
     def stretched(self, ratio: Array) -> "DifferenceErrors":
-        """For variables whose scales are `ratio` times as large."""
+        """The errors for variables whose scales are `ratio` times as large."""
         if self.bounds is None or self.curvatures is None:
             return self
         return self._replace(

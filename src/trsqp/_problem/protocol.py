@@ -12,7 +12,7 @@ class Problem(Protocol):
 
     x is one-dimensional, with the library, dtype and device of the starting point.
 
-    Two optional attributes state limits, each as a pair `(lower, upper)` of scalars or vectors
+    Two optional attributes state bounds, each as a pair `(lower, upper)` of scalars or vectors
     with ±inf for "none": `bounds` on x, and `constraint_bounds` on c(x) in place of (0, 0).
     """
 
@@ -26,7 +26,7 @@ class Problem(Protocol):
         """c(x), of shape (m,). m may be zero, or more than n."""
 
     def jacobian(self, x: Given) -> Matrix:
-        """Of shape (m, n): a dense array, a SciPy sparse matrix or an operator."""
+        """The Jacobian, (m, n): a dense array, a SciPy sparse matrix or an operator."""
 
 
 @runtime_checkable

@@ -11,7 +11,7 @@ from trsqp._problem.point import Point
 
 @dataclass(frozen=True)
 class Residuals:
-    """Of ∇f + Jᵀ y + z = 0, for the nearest y and the best z that have the right signs."""
+    """The residuals of ∇f + Jᵀ y + z = 0, for the nearest y and best z of the right signs."""
 
     point: Point
     multipliers: Array  # y
@@ -50,7 +50,7 @@ class Residuals:
 
     @cached_property
     def stated_difference_error(self) -> float:
-        """The same for one entry of the gradient, in the user's units."""
+        """The error of differences in one entry of the gradient, in the user's units."""
         point, error = self.point, self.difference_error
         if point.errors is not None and point.errors.bounds is not None:
             return max_norm(point.errors.bounds.combined(self.multipliers) / point.units.scale)

@@ -22,7 +22,7 @@ class Units:
 
     @classmethod
     def near(cls, wanted: Array, x: Array) -> Self:
-        """With about the `wanted` scales, for a problem whose variables are now x."""
+        """Units with about the `wanted` scales, for a problem whose variables are now x."""
         limit = 40 if is_single(x) else 300  # so that squares of scales stay finite
         xp = namespace(x)
         scale = 2.0 ** xp.clip(xp.round(xp.log2(convert(wanted, x))), -limit, limit)
@@ -30,7 +30,7 @@ class Units:
         return cls(scale, xp.where(abs(u) > OFFSET, u, 0.0), bool(xp.all(scale == 1)))
 
     def like(self, x: Array) -> Self:
-        """In the library, dtype and device of x."""
+        """These units in the library, dtype and device of x."""
         is_foreign = type(self.scale) is not type(x)
         scale, origin = (
             convert(to_host(v) if is_foreign else v, x) for v in (self.scale, self.origin)

@@ -180,7 +180,7 @@ def _read(path: FilePath) -> Entries:
 
 
 def _parsed(entries: Entries) -> Entries:
-    """With the records under their fields' names. It raises if an entry is missing."""
+    """The entries, with the records under their fields' names. It raises if one is missing."""
     required = ["x", "c", "f", "start", "weights", "x_scale", "origin", "noise"]
     required += ["has_subproblem", "was_evaluated_last"]
     required += ["barrier", "gradient_scale", "slacks", "duals"] * ("duals" in entries)

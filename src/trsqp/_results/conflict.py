@@ -24,7 +24,7 @@ NEGLIGIBLE = 1e-5  # of the largest force; what is left of convergence is less
 UNBALANCED = 1e-2  # of the largest force: weights that leave more prove nothing
 MOST_ENTRIES, MOST_PIVOTS = 200_000, 20_000  # for the linear programme
 
-Sides = tuple[Vector, Vector]  # rows of a linearisation, with 1 for the upper limit or else -1
+Sides = tuple[Vector, Vector]  # rows of a linearisation, with 1 for the upper bound or else -1
 
 
 def conflict(answer: Answer, setting: Setting, problem: Any) -> str:

@@ -51,7 +51,7 @@ class Flatness:
         return bool(np.all(abs(new - old) <= self._model.eps**0.5 * terms))
 
     def unused(self) -> list[int]:
-        """Those that move a long way alone, and change nothing."""
+        """The variables that move a long way alone, and change nothing."""
         is_idle = (on_host(self._point.gradient) == 0) & ~self._is_in_rows
         groups, found = [np.flatnonzero(is_idle & (self._below + self._above > 0))], []
         # Unequal moves, lest a function of differences hide them.
@@ -74,7 +74,7 @@ class Flatness:
         return sorted(found)
 
     def combined(self) -> list[int] | None:
-        """Those that move along the active rows with no curvature. None if it costs too much."""
+        """The variables that move along the active rows with no curvature. None if too costly."""
         free = np.flatnonzero(~self._is_fixed)
         if free.size > MOST_VARIABLES or free.size * self._rows.shape[0] > 4 * MOST_VARIABLES**2:
             return None

@@ -36,7 +36,7 @@ RECORD = np.dtype(
 
 
 def _keys(same: str, **renamed: str) -> dict[str, str]:
-    """From each key in the file to the field that it fills."""
+    """A map from each key in the file to the field that it fills."""
     return {key: key for key in same.split()} | renamed
 
 

@@ -18,7 +18,7 @@ Vector = np.ndarray
 class Linearisation(NamedTuple):
     """Each bound is a row too: the m constraints come first, and then the n variables.
 
-    Values and limits are in the user's units. Derivatives are per magnitude of a variable.
+    Values and bounds are in the user's units. Derivatives are per magnitude of a variable.
     """
 
     values: Vector

@@ -30,7 +30,7 @@ class Result:
         status, message: Why the solve ended; the message has the figures and what to try.
         optimality: The larger of the stationarity and complementarity errors, in the max norm.
         constr_violation: The largest violation of a constraint.
-        multipliers, bound_multipliers: Positive at an upper limit, negative at a lower one.
+        multipliers, bound_multipliers: Positive at an upper bound, negative at a lower one.
         nit: Iterations, rejected steps included.
         nfev, njev, nhev: Evaluations of (f, c), of (∇f, J) and of the Hessian.
         seconds: Wall time, callbacks apart.

@@ -35,7 +35,7 @@ class Observations(NamedTuple):
 
 
 class _Logarithms:
-    """Of an array's entries, each with its weight in the fit. A zero has no weight."""
+    """The logarithms of an array's entries, each with its weight in the fit. A zero has none."""
 
     def __init__(self, values: Array) -> None:
         xp, sizes = namespace(values), abs(values)
@@ -44,7 +44,7 @@ class _Logarithms:
         self.weights = self._known = xp.astype(self.is_known, values.dtype)
 
     def reweight(self, fitted: Array) -> None:
-        """By Cauchy's loss."""
+        """Reweight the entries by Cauchy's loss."""
         misfits = (self.logs - fitted) / SCATTER
         self.weights = self._known / (1 + misfits * misfits)
 
@@ -59,14 +59,14 @@ class _Logarithms:
 
 
 class _Entries(_Logarithms):
-    """The same for a matrix, with the sums along its rows and columns that a sweep needs."""
+    """The logarithms of a matrix, with the sums along its rows and columns that a sweep needs."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._pattern = matrix if is_sparse(matrix) else None
         super().__init__(matrix.data if is_sparse(matrix) else matrix)
 
     def sums(self, rows: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
-        """Of the weights and of the weighted logarithms, along rows and then along columns."""
+        """The sums of the weights and of the weighted logarithms, by rows and then by columns."""
         self._weights, pulls = self._matrix(self.weights), self._matrix(self.weights * self.logs)
         rows, columns = 1 + 0 * rows, 1 + 0 * columns
         return (
@@ -131,7 +131,7 @@ class ScaleFit:
         row_weights, row_pulls = row_weights + heights.weights + least, row_pulls + heights.pull(0)
         weights = weights + x.weights + gradient.weights + 4 * curvatures.weights + least
         slope_weight, bend_weight = _sum(gradient.weights), _sum(curvatures.weights)
-        # Slope over curvature is a length, and so is a function's value over its slope.
+        # Gradient over curvature is a length, and so is a function's value over its gradient.
         link = self._xp.minimum(slope_weight + f.weights, bend_weight)
         link = link / (1 + link)
         prior = PRIOR * self._units.weights
@@ -140,7 +140,7 @@ class ScaleFit:
             rows = (row_pulls + jacobian.along_rows(fit)) / row_weights
             slope = (_sum(gradient.pull(-fit)) + least * f.logs) / (slope_weight + least)
             bend = (_sum(curvatures.pull(-2 * fit)) + least * slope) / (bend_weight + least)
-            # Slopes fix only the ratios of the scales, and sweeps would find their level slowly.
+            # Gradients fix only the scales' ratios, and sweeps would find their level slowly.
             shift = _sum(x.pull(fit)) + _sum(heights.pull(rows)) + f.pull(slope)
             shift = (
                 shift + link * (slope - bend) - prior * _sum(fit) / max(1, fit.shape[-1])
@@ -158,7 +158,7 @@ class ScaleFit:
         is_curved = gradient.is_known & curvatures.is_known
         turn = xp.where(is_curved, gradient.logs - curvatures.logs, math.inf)  # a Newton step
         # Any number near zero asks for a huge scale. So a scale outgrows its variable only until
-        # some function notices it, and if no row needs it, until the objective's slope turns.
+        # some function notices it, and if no row needs it, until the gradient changes sign.
         effect = self._jacobian.largest_along_columns(2.0**-self._rows)
         ceiling = xp.where(effect > 0, math.inf, turn)
         effect = effect + abs(self._observed.gradient) * 2.0**-self._slope

@@ -43,7 +43,7 @@ def in_estimated_units(evaluator: Evaluator, point: Point, curvatures: Array | N
 def with_probed_curvature(
     evaluator: Evaluator, point: Point, finds_units: bool
 ) -> tuple[Point, Array]:
-    """With the size of the objective's Hessian's diagonal, and in the units that this suggests."""
+    """The point in the units that its curvature suggests, and the objective's Hessian diagonal."""
     for _ in range(PROBES):
         local, before = LocalCurvature(evaluator, point, 0 * point.c), point.units
         curvatures = local.diagonal()
@@ -81,14 +81,14 @@ def estimated_units(evaluator: Evaluator, point: Point, curvatures: Array | None
     else:
         scales = fit.scales
     if is_sparse(jacobian):
-        # On a fine mesh a control has tiny slopes, and only its bounds show that it is not huge.
+        # On a fine mesh a control has tiny derivatives, and only its bounds show its size.
         widths = (evaluator.bounds.upper - evaluator.bounds.lower) * scale
         scales = np.minimum(scales, np.maximum(widths, 1.0))
     return Units.near(scales, stated.x)
 
 
 def _resolved(slopes: Matrix, errors: Matrix) -> Matrix:
-    """Without the differences that are all error."""
+    """The derivatives without the differences that are all error."""
     if isinstance(slopes, Operator):
         return slopes
     errors = errors.toarray() if is_sparse(errors) and not is_sparse(slopes) else errors

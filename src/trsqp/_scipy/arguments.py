@@ -36,7 +36,7 @@ def read_bounds(bounds: Any, x: Vector, is_slsqp: bool) -> Intervals:
         ):
             raise ValueError(
                 f"bounds is {bounds!r}; give a scipy.optimize.Bounds, or a pair (lower, upper) "
-                f"for each of the {x.size} variables, with None where there is no limit"
+                f"for each of the {x.size} variables, with None where there is no bound"
             )
         bounds = (
             [side(lower, -np.inf) for lower, _ in pairs],

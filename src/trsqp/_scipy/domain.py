@@ -19,7 +19,7 @@ from trsqp._problem.intervals import Intervals, checked_limits
 from trsqp._scipy.terms import Term, Vector
 
 FARTHEST = 1e4  # reaches: in a sharper corner than this allows, no way inwards is found
-ON_EDGE = 1e-9  # of a row's terms: a start this near its limit, on either side, is moved
+ON_EDGE = 1e-9  # of a row's terms: a start this near its bound, on either side, is moved
 ENTRIES = (1e-3, 1e-5, 1e-7)  # and by this much, or less if the edge bends
 
 
@@ -29,7 +29,7 @@ class OutsideError(ValueError):
 
 @dataclass(frozen=True)
 class Edge:
-    """The limits of a domain, linearised at x: gaps + slopes · (z − x) ≥ 0."""
+    """The constraints of a domain, linearised at x: gaps + slopes · (z − x) ≥ 0."""
 
     x: Vector
     bounds: Intervals
@@ -39,7 +39,7 @@ class Edge:
     def inwards(self, reach: Vector) -> Vector | None:
         """A short s, such that around x + s and x + 2 s each variable may move by its `reach`.
 
-        It is None if there is that room at x already, or nowhere near.
+        It is None if they may do so at x already, or nowhere near.
         """
         sizes = absolute_product(self.slopes, reach)
         if not (self.gaps < sizes).any() or not np.isfinite(sizes).all():
@@ -112,7 +112,7 @@ class Domain:
         return Edge(x, self._bounds, self._gaps(values), slopes)
 
     def edge_at(self, x: Vector, lengths: Vector) -> Edge:
-        """The same, where the solver has yet to linearise."""
+        """The edge at a point where the solver has yet to linearise."""
         values, jacobians = [term.values(x) for term in self.terms], []
         for term, value in zip(self.terms, values, strict=True):
             if isinstance(term.derivative, Differences):

@@ -24,7 +24,7 @@ from trsqp._scipy.problem import ScipyProblem
 from trsqp._scipy.result import as_slsqp, as_trust_constr
 from trsqp._solver import Callback, Solver
 
-CHECK_REACH = 1e-4  # the room that the differences of a check need
+CHECK_REACH = 1e-4  # the distance from an edge that a check's differences need
 
 
 def minimize(
@@ -51,7 +51,7 @@ def minimize(
             The solver is the same. By default trust-constr's, unless an option is SLSQP's alone.
         jac: A function, True if `fun` returns (value, gradient), or a finite-difference scheme.
         hess, hessp: A function, a finite-difference scheme, `SR1()` or `BFGS()`; or products.
-        bounds: `Bounds`, or a pair (lower, upper) for each variable, with None for no limit.
+        bounds: `Bounds`, or a pair (lower, upper) for each variable, with None for no bound.
         constraints: A dict, `LinearConstraint` or `NonlinearConstraint`, or a list of them.
         tol: As the option `gtol`, or for SLSQP `ftol`. With constraints and no method, one below
             1e-6 is an aim, and the default test decides success.
@@ -96,7 +96,7 @@ def stated_problem(
 def _problem(
     fun: Any, x: Any, arguments: tuple, settings: Settings, mapper: Any, keeps: bool = True
 ) -> tuple[ScipyProblem, np.ndarray]:
-    """With the start, which moves into the domain if the problem `keeps` one."""
+    """The problem and the start, which moves into the domain if the problem `keeps` one."""
     args, jac, hess, hessp, bounds, constraints = arguments
     like: Any = x if is_jax_array(x) or is_torch_array(x) else None
     x = to_host(x).astype(float) if like is None else to_host(x)

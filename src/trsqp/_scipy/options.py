@@ -40,7 +40,7 @@ RENAMED = {
 }
 
 GTOL, FTOL = 1e-8, 1e-6  # SciPy's defaults
-# SLSQP ends on its active limits, far nearer than its ftol. A barrier must be told to go there.
+# SLSQP ends on its active bounds, far nearer than its ftol. A barrier must be told to go there.
 BEYOND_FTOL = 1e-4
 
 

@@ -141,7 +141,7 @@ class ScipyProblem(Approximate):
         spans = [slice(0, 1), *(slice(rows.start + 1, rows.stop + 1) for rows in self.rows())]
         span_of = dict(zip(self._all, spans, strict=True))
         # Given derivatives come first, while the functions' last call was at x. Next come those
-        # that bound a domain: their slopes show the way into it.
+        # that bound a domain: their gradients show the way into it.
         for term in sorted(self._all, key=lambda term: (term.is_differenced, term.keeps is False)):
             span = span_of[term]
             request = Request(accuracy.is_central, lengths, noise[span], change[span])

@@ -122,7 +122,7 @@ class Term:
             self.hessian = None
 
     def jacobian(self, x: Vector) -> Matrix:
-        """For a term whose derivative is given."""
+        """The Jacobian of a term whose derivative is given."""
         if not isinstance(self.derivative, Call):
             return self.derivative
         self.jacobians += 1
@@ -158,7 +158,7 @@ class Term:
 
             def times(v: Vector) -> Vector:
                 length = epsilon(x) ** 0.5 / (max_norm(v / np.maximum(abs(x), self.lengths)) or 1.0)
-                # Entries with no room ahead are differenced backwards.
+                # Entries too near a bound ahead are differenced backwards.
                 ahead = x + length * v
                 fits = (differences.lower <= ahead) & (ahead <= differences.upper)
                 product = (slope(np.where(fits, ahead, x)) - here) / length

@@ -1,1 +1,1 @@
-"""One Byrd-Omojokun step on a model, and the verdict on it."""
+"""One Byrd-Omojokun step on a model, and its acceptance."""

@@ -1,6 +1,6 @@
 """The Newton direction of the barrier problem, and its μ.
 
-Slacks and duals are diagonal terms, and are eliminated. Quantities of the limits are 2 × len(w)
+Slacks and duals are diagonal terms, and are eliminated. Quantities of the bounds are 2 × len(w)
 arrays, as in `Interior`.
 """
 
@@ -18,8 +18,8 @@ from trsqp._step.newton import ACCURACY, Direction, Newton, Vector
 FIXED = 1e40  # times the ordinary curvature: the curvature of a variable that cannot move
 LEAST_CENTRING = 1e-2  # σ, the factor by which μ falls
 SHIFTED_CENTRING = 0.5  # a shifted step is short, however far off the central path leads
-OWED = 0.3  # of what the violation is worth, the sum of the products keeps at least this
-JAMMED = 0.1  # after a shorter step for μ = 0 the violation's worth is taken to be understated
+OWED = 0.3  # the products' sum keeps this part of the violation's effect on the objective
+JAMMED = 0.1  # after a shorter step for μ = 0 the violation's effect is taken to be understated
 UNDERSTATED = 1e2
 RISE = 10.0  # the most that μ gains on the mean product in one iteration
 KEPT_LENGTH = 0.9  # a corrector that costs more of the step is dropped
@@ -37,7 +37,7 @@ class BarrierNewton(Newton):
             [model.lagrangian_gradient, -self._y[self._ranges]], dtype=float
         )
         self._nearness = 1 / model.gaps
-        self._forces = model.barrier * self._nearness  # with which the limits are to push
+        self._forces = model.barrier * self._nearness  # with which the bounds are to push
         self._is_fixed, self._sigma = ~model.interior.is_movable, model.sigma.astype(float)
         self._sigma[self._is_fixed] = FIXED * system.curvature
         self._softness = np.zeros(0)  # of the slacks
@@ -47,7 +47,7 @@ class BarrierNewton(Newton):
 
     def _diagonals(self, shift: float) -> tuple[Vector, Vector]:
         n, dual = self._n, self._least_dual.copy()
-        least = shift + FIXED**-0.5 * self._system.curvature  # a slack may have no limit at all
+        least = shift + FIXED**-0.5 * self._system.curvature  # a slack may have no bound at all
         self._softness = 1 / (self._sigma[n:] + least * self.model.weights[self._ranges] ** 2)
         dual[self._ranges] += self._softness
         return self._sigma[:n] + shift, dual
@@ -60,12 +60,12 @@ class BarrierNewton(Newton):
         return self._direction(x, slope, self._fraction), is_accurate
 
     def _probe(self, forces: Vector | None) -> Direction:
-        """Unrefined, since it only guides the choice of μ."""
+        """A direction that is not refined, since it only guides the choice of μ."""
         side, slope = self._side(forces, self.model.residual)
         return self._direction(self._inverse.estimate(side), slope, 1.0)
 
     def _side(self, forces: Vector | None, residual: Vector) -> tuple[Vector, Vector]:
-        """With the slope in the slacks, which it has absorbed."""
+        """The right side, and the gradient in the slacks, which it has absorbed."""
         n, residual = self._n, residual / self.model.weights
         slope = self._gradient
         if forces is not None:
@@ -112,7 +112,7 @@ class BarrierNewton(Newton):
         )
         centring = min(1.0, reached / total) ** 3
         centring = max(centring, SHIFTED_CENTRING if self.shift else LEAST_CENTRING)
-        # Products that fall faster than the violation jam the steps against the limits.
+        # Products that fall faster than the violation jam the steps against the bounds.
         owed = OWED * self._violation_effect(w)
         owed = min(RISE * total, owed * (UNDERSTATED if longest_step < JAMMED else 1.0))
         highest = max(model.barrier, self._system.curvature * self._n)
@@ -123,7 +123,7 @@ class BarrierNewton(Newton):
             self._forces = corrected
 
     def _violation_effect(self, w: Vector) -> float:
-        """On the objective, for the part of the violation that the step w is to remove."""
+        """The effect on the objective of the violation that the step w is to remove."""
         unwanted = self.model.residual - self.model.weights * self._least_dual * self._y
         return dot(abs(self.model.multipliers), abs(unwanted))
 
@@ -136,7 +136,7 @@ class BarrierNewton(Newton):
         return self.model.barrier * (self._nearness[1] - self._nearness[0] + self.model.damping)
 
     def uncorrected(self) -> Direction:
-        """Without Mehrotra's second-order term, and so downhill for the barrier function."""
+        """The direction without Mehrotra's corrector, and so downhill for the barrier function."""
         self._forces = self.model.barrier * self._nearness
         return self.towards(self.model.residual)
 

@@ -14,7 +14,7 @@ PATIENCE = 30  # CG iterations that cost about as much as a Newton step
 
 
 def is_eligible(model: Model) -> bool:
-    """For Newton steps, which need explicit matrices on the host and keep no row feasible."""
+    """Whether Newton steps can serve: they need explicit host matrices, and no kept row."""
     point = model.point
     is_explicit = isinstance(point.x, np.ndarray) and not isinstance(point.jacobian, Operator)
     return is_explicit and model.setting.rows.kept is None

@@ -21,7 +21,7 @@ BACKTRACKS = 10
 SHORTEST = 1e-3  # of the Newton step
 WILD = 1e3  # no gain in feasibility is worth this many times the rise that it might explain
 FIRST_CEILING = 100.0  # times the violation
-SINKING = 0.9  # of the room under the ceiling. It only has to break cycles.
+SINKING = 0.9  # of the distance to the ceiling. It only has to break cycles.
 CONTRACTION = 0.99  # of the violation, that a correction must achieve to be followed by another
 
 

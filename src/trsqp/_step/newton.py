@@ -28,11 +28,11 @@ LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearl
 class Direction(NamedTuple):
     w: Vector  # of the variables, and then the slacks
     y: Vector
-    longest_step: float = 1.0  # the part of it that the limits allow
+    longest_step: float = 1.0  # the part of it that the bounds allow
 
 
 class Newton:
-    """For equalities alone. `aim` comes first, and the other methods then use its factor."""
+    """Newton steps for equalities alone. `aim` comes first, and the rest use its factor."""
 
     def __init__(self, model: Model, hessian: Matrix, gradient_scale: float) -> None:
         self.model, point = model, model.point
@@ -46,7 +46,7 @@ class Newton:
         self.excused = 0.0  # the part of the violation that the direction leaves alone
 
     def _ordinary_curvature(self, gradient_scale: float) -> float:
-        """The mean slope, unlike the largest, keeps pace with curvature as a mesh is refined."""
+        """From the gradient's mean entry, which keeps pace with curvature as a mesh is refined."""
         point = self.model.point
         return max(float(abs(point.gradient).sum()), gradient_scale) / (self._n * point.magnitude)
 
@@ -66,7 +66,7 @@ class Newton:
     def _first_direction(
         self, shifts: Iterator[float], least: float, pivots: bool
     ) -> tuple[Direction | None, bool]:
-        """With the first shift that serves, and whether it is accurate."""
+        """The direction for the first shift that serves, and whether it is accurate."""
         for shift in shifts:
             if inverse := self._system.inverse(*self._diagonals(shift), pivots):
                 self._inverse, self.shift = inverse, shift
@@ -109,7 +109,7 @@ class Newton:
         return Direction(x[: self._n], x[self._n :]), is_accurate
 
     def descent(self, direction: Direction) -> float:
-        """The slope of the model's objective."""
+        """The directional derivative of the model's objective."""
         return dot(self.model.point.gradient, direction.w)
 
     def moved(

@@ -19,7 +19,7 @@ class AdaptiveRules:
     first_penalty = 0.0
     expansions = 6  # most longer steps tried in one iteration
     solves_exactly = True  # the subproblems, where that is cheap
-    may_give_way = True  # to a change of course, before the steps have stalled
+    may_give_way = True  # to a recovery, before the steps have stalled
 
     def weights(self, point: Point, rows: Intervals, previous: Array | None) -> Array:
         return row_weights(point, rows, previous)

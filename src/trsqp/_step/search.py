@@ -30,7 +30,7 @@ class Search:
         gradient_scale: float,
         noise: Noise,
     ) -> tuple[Attempt, float]:
-        """The best step tried, and the next radius. `unit` is the size of the gradient."""
+        """The best step tried, and the next radius."""
         model = subproblem.model
         floor = (
             penalty_floor(norm(model.multipliers), gradient_scale) if model.has_objective else 1.0

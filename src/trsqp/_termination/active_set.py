@@ -30,7 +30,7 @@ def factorised(
 def tangent_projection(
     factorise: Factoriser, point: Point, is_held: Array, is_fixed: Array
 ) -> Callable[[Array], Array]:
-    """On the moves that change neither a held row nor a fixed variable."""
+    """The projection on the moves that change neither a held row nor a fixed variable."""
     xp = namespace(point.x)
     free = xp.astype(~is_fixed, point.x.dtype)
     if not xp.any(is_held):
@@ -49,7 +49,7 @@ class Sides(NamedTuple):
 
 
 def sides(feasibility: Feasibility, width: float = 0.0) -> Sides:
-    """With `width` times the scales added to the tolerances."""
+    """What is at a bound, with `width` times the scales added to the tolerances."""
     evidence = feasibility.evidence
     (low, high), (lower, upper), c, x = evidence.rows, evidence.bounds, evidence.c, evidence.x
     near = feasibility.tolerances.optimality * abs(x) + width * feasibility.scales
@@ -64,7 +64,7 @@ def fitted_multipliers(
     active: Sides | None,
     is_weighted: bool,
 ) -> Array:
-    """By least squares, in which each variable may be weighted by its tolerance in the `test`.
+    """Least-squares multipliers. Each variable may be weighted by its tolerance in the `test`.
 
     They are those of all that is `active`, or else of what had the right sign in the test.
     """
@@ -83,7 +83,7 @@ def fitted_multipliers(
 
 
 def best_multipliers(point: Point, test: BackwardError, active: Sides) -> Array | None:
-    """Those with the least largest error, from a linear programme. None if that fails.
+    """The multipliers with the least largest error, by a linear programme. None if it fails.
 
     At a degenerate vertex many multipliers fit, and least squares seldom finds the right signs.
     """

@@ -178,7 +178,7 @@ class BackwardError:
 
     @cached_property
     def _allowances(self) -> Array:
-        """For differences, and for the round-off of a linear solve."""
+        """The allowances for differences, and for the round-off of a linear solve."""
         evidence, xp, scales = self._evidence, self._xp, self.feasibility.scales
         row_sizes = self.feasibility.lengths
         largest = xp.minimum(
@@ -246,7 +246,7 @@ class BackwardError:
 
     @cached_property
     def resolution(self) -> Comparison:
-        """Whether differences are fine enough to tell a slope from none."""
+        """Whether differences are fine enough to tell a gradient from zero."""
         xp, scales, errors = self._xp, self.feasibility.scales, self._errors
         terms = self._terms + self.curvature * at_least(scales / self._sizes, 1.0)
         # A variable that nothing depends on has no terms, and an objective that is level has none.
@@ -299,7 +299,7 @@ class BackwardError:
         return self._gain(0.0, self._sizes)
 
     def first_order_gain(self, can_refine: bool) -> Comparison:
-        """The same, less what the round-off of x explains.
+        """The first-order gain, less what the round-off of x explains.
 
         Unless a Newton step `can_refine` the answer at little cost, the curvature stands in for one
         up to a condition number of 1 / COARSEST.

@@ -98,7 +98,7 @@ class Checker:
         return Feasibility(self.tolerances, evidence)
 
     def __call__(self, point: Point, multipliers: Array | None) -> Check:
-        """With these multipliers or, if there are better ones, with those."""
+        """The test with these multipliers or, if there are better ones, with those."""
         assert self.evaluator.rows is not None
         feasibility, y = self.feasibility(point), multipliers
         test = BackwardError(feasibility, 0 * point.c if y is None else y, 0 * point.x)

@@ -84,7 +84,7 @@ class Lockstep:
         }
 
     def is_left(self, fields: Mapping[str, Given]) -> Given:
-        """For the main solver. A start or limits that make no sense were never evaluated."""
+        """Which members are left to the main solver. One with a bad start or bounds never began."""
         return (fields["status"] != Status.SUCCESS) & (fields["nfev"] > 0)
 
     def sensitivity(
@@ -103,7 +103,7 @@ class Lockstep:
         return FiniteMembers(members, (lower, upper))
 
     def _sides(self, limits: Limits, x: Given) -> tuple[Given, Given]:
-        """Of the variables and then of the rows, for each member."""
+        """The bounds of the variables and then of the rows, for each member."""
         xp, (m, n) = namespace(x), self.shape
 
         def joined(bound: Any, limit: Any) -> Given:

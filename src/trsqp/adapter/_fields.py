@@ -22,7 +22,7 @@ def fields_of(result: Result) -> Fields:
 
 
 def blank_fields(shape: tuple[int, int], dtype: Any, status: Status) -> Fields:
-    """Those of a solve that never began. `shape` is the Jacobian's."""
+    """The fields of a solve that never began. `shape` is the Jacobian's."""
     shapes = {
         (): ("fun", "optimality", "constr_violation", "seconds"),
         shape[1:]: ("x", "gradient", "bound_multipliers", "scale"),

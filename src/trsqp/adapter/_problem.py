@@ -41,7 +41,7 @@ class AutodiffProblem(ABC):
 
     Attributes:
         x0: The flat start for `trsqp.solve`.
-        bounds, constraint_bounds: The flat limits, or None.
+        bounds, constraint_bounds: The flat bounds, or None.
         names: What messages and reports call the variables and the rows, or None.
     """
 
@@ -173,7 +173,7 @@ class AutodiffProblem(ABC):
 
     @abstractmethod
     def _hessian_operator(self, x: Given, multipliers: Given) -> Operator:
-        """Its products."""
+        """The Hessian as an operator."""
 
     @abstractmethod
     def _allowing_nan(self) -> AbstractContextManager:

@@ -1,7 +1,7 @@
 """The linear system behind the derivative of a solution.
 
-With the active constraints and bounds held at their limits, a solution z = (x, y, w) is a
-stationary point of Λ = f + y · (c − limit) + w · (x − bound). So ∇²Λ dz = −d(∇Λ) for any change
+With the active constraints and bounds held as equations, a solution z = (x, y, w) is a
+stationary point of Λ = f + y · (c − bound) + w · (x − bound). So ∇²Λ dz = −d(∇Λ) for any change
 in the problem's data. The frameworks supply the right side, and this module solves the system.
 """
 
@@ -72,7 +72,7 @@ class KKTSystem:
         return Factoriser()(scaled(self._jacobian, self._weights, self._free))
 
     def solve(self, right_side: Given) -> Given:
-        """The dz with ∇²Λ dz = right_side, in which the multipliers of inactive limits stay zero.
+        """The dz with ∇²Λ dz = right_side, in which the multipliers of inactive bounds stay zero.
 
         It is NaN if there is none, as when the solution is not isolated. Redundant constraints
         allow many, and it is one of them.

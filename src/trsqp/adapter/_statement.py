@@ -43,7 +43,7 @@ def pointwise(residual: Callable[..., Nest], points: Nest) -> Block:
 def between(lower: Nest, constraint: Callable[..., Nest] | Block, upper: Nest) -> Block:
     """The inequalities `lower <= constraint(x, *args) <= upper`.
 
-    Each side is None for no limit, a number, or arrays shaped like the constraint's values.
+    Each side is None for no bound, a number, or arrays shaped like the constraint's values.
     `constraint` is a function or a `pointwise` block.
     """
     return replace(_as_block("the middle argument of between", constraint), limits=(lower, upper))
@@ -101,7 +101,7 @@ class Statement:
     def limits(
         self, variables: Layout, rows: Sequence[Layout], convert: Callable | None = None
     ) -> Limits:
-        """The bounds and the constraints' limits as vectors.
+        """The variables' and the constraints' bounds as vectors.
 
         They are checked NumPy vectors, in float64 so that the core can round them inwards. With
         `convert` they are made of the framework's arrays instead, to be differentiated.
@@ -139,7 +139,7 @@ class Statement:
 
     @property
     def sides(self) -> Nest:
-        """Every limit as it was given."""
+        """Every bound as it was given."""
         return self.bounds, [block.limits for block in self.blocks]
 
     def names(self, variables: Layout, rows: Sequence[Layout]) -> tuple[EntryNames, EntryNames]:

@@ -1,6 +1,6 @@
-"""Rows such as x − h ≤ 0 with h = inf: infinite on a side where they have no limit.
+"""Rows such as x − h ≤ 0 with h = inf: infinite on a side where they have no bound.
 
-They hold, but the solvers need finite numbers. So they get a constant within their limits, with no
+They hold, but the solvers need finite numbers. So they get a constant within their bounds, with no
 derivatives. The zeros come from a product, which leaves NaN where the derivative is infinite too:
 log(x) ≤ 0 remains undefined at x = 0.
 """
@@ -32,7 +32,7 @@ def weights(c: Given, lower: Given, upper: Given) -> Given:
 
 @dataclass(frozen=True)
 class FiniteMembers:
-    """A batch for the lockstep solver, with the rows' limits of each member."""
+    """A batch for the lockstep solver, with the rows' bounds of each member."""
 
     members: Members
     limits: tuple[Given, Given]
