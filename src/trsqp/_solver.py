@@ -34,6 +34,7 @@ from trsqp._status import Status
 Callback = Callable[[State], object]
 
 DEFAULTS = Options()
+VERDICTS = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.EVALUATION_LIMIT)
 
 
@@ -167,6 +168,9 @@ class Solver:
     ) -> State:
         iterate, status, answer = decision
         answer = answer or Answer(iterate.model.kkt)
+        presolve, is_verdict = method.setting.presolve, status in VERDICTS
+        if presolve and is_verdict and not presolve.is_exact_at(answer.kkt.point):
+            status, answer = Status.STALLED, Answer(answer.kkt, has_curved_row=True)
         if status is not None:
             method.evaluator.finish_at(answer.kkt.point)
         shown = answer if status is Status.SUCCESS else Answer(iterate.model.kkt)

@@ -22,6 +22,8 @@ class Answer(NamedTuple):
     check: Check | None = None  # the termination test, if it was made here
     has_kink: bool = False
     conflict: Array | None = None  # the multipliers that prove a point of least violation
+    constant_row: int | None = None  # one that is violated wherever x is
+    has_curved_row: bool = False  # that the presolve took for a bound
 
 
 def projected(method: Method, iterate: Iterate, errors: Errors, checker: Checker) -> Point | None:

@@ -24,9 +24,10 @@ def with_differenced_hessian(
 ) -> tuple[Iterate, Matrix | None]:
     """The iterate and a Hessian by differences, or None where another kind is to serve."""
     memory, model = iterate.memory, iterate.model
-    pattern, point, y = memory.pattern, model.point, model.kkt.multipliers
+    pattern, point = memory.pattern, model.point
     if pattern is None and not (memory.seeks_pattern and _is_suited(evaluator, options, iterate)):
         return iterate, None
+    y = model.kkt.multipliers
     found = pattern.estimate(evaluator, point, y) if pattern else None
     is_doubtful = found and (not found.fits_most or (memory.seeks_pattern and not found.fits_each))
     if pattern is None or is_doubtful:  # a branch of a function may have brought new entries

@@ -10,6 +10,7 @@ from trsqp._driver.answer import Answer, better, is_feasible, projected
 from trsqp._driver.errors import Errors
 from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
+from trsqp._driver.presolve import violated_constant, with_unused_at_start
 from trsqp._driver.start import second_attempt, with_curvature
 from trsqp._problem.residuals import Residuals
 from trsqp._status import Status
@@ -62,6 +63,7 @@ def succeed(method: Method, iterate: Iterate, check: Check) -> Decision:
         lower = escape.from_saddle(method, iterate, check)
         if lower and (onward := recovery.from_better_point(method, iterate, lower)):
             return Decision(onward)
+    check = with_unused_at_start(method, iterate, check)
     return Decision(iterate, Status.SUCCESS, Answer(check.kkt, check))
 
 
@@ -77,6 +79,8 @@ def at_start(method: Method, iterate: Iterate) -> Decision:
     """The test at the start itself, so that a solve from an answer costs one check of it."""
     if not iterate.model.point.x.shape[0] and not holds(method, iterate):  # nothing can change
         return Decision(iterate, Status.INFEASIBLE, Answer(iterate.model.kkt))
+    if (row := violated_constant(method, iterate)) is not None:
+        return Decision(iterate, Status.INFEASIBLE, Answer(iterate.model.kkt, constant_row=row))
     checker, y = method.checker(iterate, is_thorough=True), iterate.model.estimate
     is_cheap, point = method.evaluator.has_whole_hessian, iterate.model.point
     if is_cheap or not checker.is_promising(point, y, 0 * point.x):

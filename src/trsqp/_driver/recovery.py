@@ -28,7 +28,7 @@ from trsqp._options import Options
 from trsqp._problem.point import Point
 from trsqp._problem.units import Units
 from trsqp._scaling.units import differ, estimated_units, is_automatic
-from trsqp._step.choice import is_eligible, suits_sparse_curvature
+from trsqp._step.choice import has_many_inequalities, is_eligible, suits_sparse_curvature
 from trsqp._step.elastic_newton import FIRST_DAMPING
 from trsqp._termination.backward_error import START
 
@@ -57,7 +57,8 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
             # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
             first, margin = max(scale, float(abs(point.gradient).sum())), WIDE_MARGIN
         model = BarrierModel.centred(model, min(first, barrier), scale, margin)
-    if method.has_sparse_rows(model) or iterate.region.is_monotone:
+    is_tall = method.rules.solves_exactly and has_many_inequalities(model)
+    if method.has_sparse_rows(model) or is_tall or iterate.region.is_monotone:
         model = model.unfitted()
     return _enter(method, iterate, model, None)
 

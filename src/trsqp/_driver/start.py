@@ -12,6 +12,7 @@ from trsqp._driver import recovery
 from trsqp._driver.guess import Guess, checked, from_guess
 from trsqp._driver.iterate import Iterate, Memory
 from trsqp._driver.method import Method
+from trsqp._driver.presolve import presolve
 from trsqp._driver.progress import Progress
 from trsqp._driver.recovery import first_radius
 from trsqp._models.interior import MARGIN, inside
@@ -69,9 +70,17 @@ def start(
     # With a Hessian, `with_curvature` finds the scales before anything needs them.
     has_hessian = evaluator.has_whole_hessian and options.hessian in ("auto", "exact")
     finds_units = experience is None and is_automatic(options)
-    point = first_point(
-        evaluator, x, units, finds_units and not (has_hessian and evaluator.has_derivatives)
-    )
+    finds_units = finds_units and not (has_hessian and evaluator.has_derivatives)
+    point = first_point(evaluator, x, units, finds_units)
+    if found := options.rules != "paper" and presolve(evaluator, point):
+        evaluator.tighten(found)
+        given, x = x, clip(x, found.bounds.lower, found.bounds.upper)
+        if max_norm(x - given) > 0 or not point.has_finite_derivatives:
+            try:
+                point = first_point(evaluator, x, units, finds_units)
+            except BudgetSpent:
+                evaluator.adopt(point.units)
+                evaluator.has_run_out, point = True, evaluator.underived(point)
     if experience is not None and experience.shape != (shape := tuple(point.jacobian.shape)):
         raise ValueError(
             f"warm_start has (constraints, variables) = {experience.shape}, but this problem has "
@@ -86,6 +95,8 @@ def start(
         guess = Guess(y, z) if math.isfinite(max_norm(y) + max_norm(z)) else None
         memory = memory._replace(objective_curvature=experience.objective_curvature)
         curvature = experience.curvature
+    if found and guess:
+        guess = Guess(*found.absorbed(*guess))
     estimate, bound_guess = guess or (None, None)
     model = StartModel(
         Setting.of(evaluator), point, 1 + 0 * point.c, estimate=estimate, bound_guess=bound_guess

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable
-from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from trsqp._linalg.ldl import Ldl, new_ldl
-from trsqp._linalg.matrices import Matrix, is_sparse, same_pattern, with_data
+from trsqp._linalg.matrices import Matrix, is_sparse, same_pattern, squared, with_data
 
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 Factor: TypeAlias = tuple[Solve | None, int]  # with its negative eigenvalues, less the rows of A
@@ -18,6 +17,7 @@ SINGULAR: Factor = None, -1
 
 SMALL = 100  # rows and columns, up to which LAPACK is the faster whatever the pattern
 FULL = 0.15  # the part of its entries beyond which a matrix counts as dense
+WIDE = 10  # entries in a row, from which the slacks may be all that makes a matrix sparse
 TIGHT = 1e-6  # a row with a smaller scaled diagonal is a poor pivot
 
 
@@ -32,10 +32,12 @@ class Eliminator:
     ) -> Factor:
         """Pivots are chosen in the matrix with its rows and columns multiplied by `scale`."""
         m, n = matrix.shape
-        if n + m <= SMALL or matrix.size + (0 if hessian is None else hessian.size) > FULL * n * (
-            n + m
-        ):
+        if _is_full(matrix.size + (0 if hessian is None else hessian.size), m, n):
             return _dense(hessian, matrix, d, scale)
+        if hessian is None and is_sparse(matrix) and matrix.size > WIDE * m:
+            is_lone = np.bincount(matrix.indices, minlength=n) == 1
+            if _is_full(matrix.size - (k := np.count_nonzero(is_lone)), m, n - k) and k < n:
+                return _without_slacks(matrix, is_lone, d, scale)
         blocks = [_zeros(n) if hessian is None else _csr(hessian), _csr(matrix)]
         layout = self._layouts.get((m, n))
         if layout is None or not all(map(same_pattern, blocks, layout.blocks)):
@@ -43,9 +45,14 @@ class Eliminator:
         return layout.factorise(blocks, d, scale, pivots)
 
 
-@lru_cache(maxsize=2)
+def _is_full(entries: int, m: int, n: int) -> bool:
+    return n + m <= SMALL or entries > FULL * n * (n + m)
+
+
 def _zeros(n: int) -> Matrix:
-    return sparse.csr_array((n, n))
+    """With the pattern of a diagonal Hessian, so that the two share a layout."""
+    places = np.arange(n + 1, dtype=np.int32)
+    return sparse.csr_array((np.zeros(n), places[:-1], places), shape=(n, n))
 
 
 def _csr(matrix: Matrix) -> Matrix:
@@ -59,8 +66,8 @@ class _Layout:
     """
 
     def __init__(self, blocks: list[Matrix], earlier: "_Layout | None") -> None:
-        (m, n), self.blocks = blocks[1].shape, blocks
-        size = n + m
+        n, size = blocks[1].shape[1], sum(blocks[1].shape)
+        self.blocks = [with_data(block, np.empty(0)) for block in blocks]  # for their patterns
         rows = [np.repeat(np.arange(b.shape[0]), np.diff(b.indptr)) for b in blocks]
         self._taken = np.flatnonzero(blocks[0].indices <= rows[0])
         keys = [
@@ -68,21 +75,24 @@ class _Layout:
             (rows[1] + n) * size + blocks[1].indices,
             np.arange(size) * (size + 1),
         ]
-        known = np.sort(
-            np.concatenate([*keys, *([earlier._keys] if earlier else [])]), kind="stable"
-        )
-        self._keys: np.ndarray = known[np.append(True, known[1:] != known[:-1])]
-        self._places = [np.searchsorted(self._keys, part) for part in keys]
+        known = np.concatenate([*keys, *([earlier._keys()] if earlier else [])])
+        known.sort(kind="stable")
+        known = known[np.append(True, known[1:] != known[:-1])]
+        self._places = [np.searchsorted(known, part).astype(np.int32) for part in keys]
         starts = np.append(0, self._places[2] + 1)  # a column ends on the diagonal
-        pattern = (self._keys % size).astype(np.int32), starts.astype(np.int32)
-        self._upper = sparse.csc_array((np.empty(self._keys.size), *pattern), shape=(size, size))
-        is_same = earlier is not None and earlier._keys.size == self._keys.size
+        pattern = (known % size).astype(np.int32), starts.astype(np.int32)
+        self._upper = sparse.csc_array((np.empty(known.size, bool), *pattern), shape=(size, size))
+        is_same = earlier is not None and earlier._upper.nnz == known.size
         self._idle: tuple[list[Ldl], list[Ldl]] = earlier._idle if earlier and is_same else ([], [])
+
+    def _keys(self) -> np.ndarray:
+        size = self._upper.shape[0]
+        return np.repeat(np.arange(size) * size, np.diff(self._upper.indptr)) + self._upper.indices
 
     def factorise(
         self, blocks: list[Matrix], d: np.ndarray, scale: np.ndarray, pivots: bool
     ) -> Factor:
-        data, idle = np.zeros(self._keys.size), self._idle[pivots]
+        data, idle = np.zeros(self._upper.nnz), self._idle[pivots]
         data[self._places[0]], data[self._places[1]] = blocks[0].data[self._taken], blocks[1].data
         data[self._places[2]] += d
         try:
@@ -103,16 +113,39 @@ class _Layout:
         return SINGULAR if negatives is None else (solve, negatives - blocks[1].shape[0])
 
 
+def _without_slacks(
+    matrix: Matrix, is_lone: np.ndarray, d: np.ndarray, scale: np.ndarray
+) -> Factor:
+    """With H = 0. Columns of one entry only soften their rows, and the others are dense."""
+    n, lone = is_lone.size, matrix[:, is_lone]
+    is_kept, pivots = np.append(~is_lone, np.ones(d.size - n, bool)), d[:n][is_lone]
+    head, softened = n - pivots.size, d[is_kept]
+    softened[head:] -= squared(lone) @ (1 / pivots)
+    inner, excess = _dense(None, matrix[:, ~is_lone], softened, scale[is_kept])
+    if inner is None:
+        return SINGULAR
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        x, side, own = np.empty(b.size), b[is_kept], b[~is_kept]
+        side[head:] -= lone @ (own / pivots)
+        x[is_kept] = inner(side)
+        x[~is_kept] = (own - lone.T @ x[n:]) / pivots
+        return x
+
+    return solve, excess
+
+
 def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndarray) -> Factor:
     """Inequalities are folded into H, so that their number hardly matters."""
     n = matrix.shape[1]
     columns, rows = scale[:n], scale[n:]
-    a = rows[:, None] * (matrix.toarray() if is_sparse(matrix) else matrix) * columns
+    matrix = matrix.toarray() if is_sparse(matrix) else matrix
     softness = -d[n:] * rows * rows
     kept = softness < TIGHT * softness.max(initial=1.0)
-    folded, stiffness, size = a[~kept], 1 / softness[~kept], n + np.count_nonzero(kept)
-    whole, root = np.zeros((size, size)), folded * np.sqrt(stiffness)[:, None]
-    whole[n:, :n], whole[:n, :n] = a[kept], root.T @ root
+    stiffness, size = 1 / np.where(kept, np.inf, softness), n + np.count_nonzero(kept)
+    whole, root = np.zeros((size, size)), matrix * (rows * np.sqrt(stiffness))[:, None]
+    whole[n:, :n] = rows[kept, None] * matrix[kept] * columns
+    whole[:n, :n] = columns[:, None] * (root.T @ root) * columns
     if hessian is not None:
         whole[:n, :n] += (
             columns[:, None] * (hessian.toarray() if is_sparse(hessian) else hessian) * columns
@@ -128,14 +161,10 @@ def _dense(hessian: Matrix | None, matrix: Matrix, d: np.ndarray, scale: np.ndar
 
     def solve(b: np.ndarray) -> np.ndarray:
         b = scale * b
-        x, rest = np.empty(b.size), b[n:][~kept]
-        head = np.append(b[:n] + (stiffness * rest) @ folded, b[n:][kept])
+        head = np.append(b[:n] + columns * ((rows * stiffness * b[n:]) @ matrix), b[n:][kept])
         head = lapack.dsytrs(factor, order, head)[0]
-        x[:n], x[n:][kept], x[n:][~kept] = (
-            head[:n],
-            head[n:],
-            stiffness * (folded @ head[:n] - rest),
-        )
+        x = np.append(head[:n], stiffness * (rows * (matrix @ (columns * head[:n])) - b[n:]))
+        x[n:][kept] = head[n:]
         return scale * x
 
     return solve, int(negatives) - (size - n)

@@ -12,6 +12,7 @@ from trsqp._models.box import Box
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.intervals import Intervals
 from trsqp._problem.point import Point, Values
+from trsqp._problem.presolve import Presolve
 from trsqp._problem.residuals import Residuals
 from trsqp._problem.units import Units
 
@@ -33,11 +34,14 @@ class Setting:
     bounds: Intervals
     rows: Intervals
     factorise: Factoriser
+    presolve: Presolve | None = None  # which has made these bounds and rows of the stated ones
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Setting":
         assert evaluator.rows is not None
-        return cls(evaluator.units, evaluator.bounds, evaluator.rows, Factoriser())
+        return cls(
+            evaluator.units, evaluator.bounds, evaluator.rows, Factoriser(), evaluator.presolve
+        )
 
     @property
     def has_inequalities(self) -> bool:

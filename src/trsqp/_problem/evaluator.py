@@ -21,6 +21,7 @@ from trsqp._problem.checks import ShapeError, as_matrix, as_scalar, as_vector
 from trsqp._problem.errors import BudgetSpent, EvaluationError
 from trsqp._problem.intervals import Intervals
 from trsqp._problem.point import Accuracy, DifferenceErrors, Point, Values
+from trsqp._problem.presolve import Presolve
 from trsqp._problem.protocol import Problem
 from trsqp._problem.units import Units
 
@@ -63,6 +64,10 @@ class Approximate(ABC):
         return None
 
     @abstractmethod
+    def keep_within(self, bounds: Intervals) -> None:
+        """From now on differences stay within these bounds."""
+
+    @abstractmethod
     def linearise(
         self, values: Values, lengths: Array, accuracy: Accuracy
     ) -> tuple[Array, Matrix, DifferenceErrors | None]:
@@ -98,6 +103,7 @@ class Evaluator:
         self.failure: EvaluationError | None = None  # of the latest evaluation
         self.assumed_rows = 0  # their number, as long as every evaluation has failed
         self._knows_rows = rows is not None
+        self.presolve: Presolve | None = None
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "Evaluator":
@@ -112,6 +118,13 @@ class Evaluator:
             self.bounds = self.bounds.over(ratio)
             self.latest = None if self.latest is None else self.latest / ratio
         self.units = units
+
+    def tighten(self, presolve: Presolve) -> None:
+        """From now on the bounds and the rows' limits are those that the presolve leaves."""
+        self.presolve, self.rows = presolve, presolve.rows
+        self.bounds = presolve.bounds.over(self.units.scale)
+        if isinstance(self.problem, Approximate):
+            self.problem.keep_within(presolve.bounds)
 
     @property
     def has_derivatives(self) -> bool:

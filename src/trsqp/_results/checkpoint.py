@@ -27,6 +27,7 @@ from trsqp._options import Options
 from trsqp._problem.checks import as_start
 from trsqp._problem.evaluator import Counts, Evaluator
 from trsqp._problem.point import Accuracy, Noise, Point, Values
+from trsqp._problem.presolve import Lines, Presolve
 from trsqp._problem.protocol import Problem
 from trsqp._problem.residuals import Residuals
 from trsqp._problem.units import Units
@@ -36,6 +37,8 @@ from trsqp._status import Status
 from trsqp._step.subproblem import Region
 
 FilePath = str | os.PathLike[str]
+
+LINES = ("absorbed_rows", "absorbed_columns", "absorbed_slopes", "absorbed_offsets")
 
 
 class Saved(NamedTuple):
@@ -97,6 +100,8 @@ def save(path: FilePath, saved: Saved) -> None:
             arrays |= {"pairs": curvature.pairs, "products": curvature.products}
         else:
             arrays["matrix"] = curvature.matrix
+    if (presolve := model.setting.presolve) is not None:
+        arrays |= dict(zip(LINES, presolve.lines, strict=True))
     scalars["seeks_pattern"] = iterate.memory.seeks_pattern
     if (pattern := iterate.memory.pattern) is not None:
         arrays["hessian_pattern"] = np.array(pattern.entries.nonzero())
@@ -130,6 +135,9 @@ def load(path: FilePath, problem: Problem, options: Options, like: Array) -> Sav
     _require_same(path, values, evaluator.values(x))
     scale, origin = convert(saved["x_scale"], x), convert(saved["origin"], x)
     evaluator.adopt(Units(scale, origin, bool((saved["x_scale"] == 1).all())))
+    if LINES[0] in saved:
+        lines = Lines(*(saved[name] for name in LINES))
+        evaluator.tighten(Presolve(lines, evaluator.bounds.over(1 / scale), evaluator.rows))  # type: ignore[arg-type]
     method = Method(evaluator, options, Setting.of(evaluator))
     accuracy = Accuracy(True, Noise(saved["noise"], _optional(saved, "row_noise", x)))
     best, answer = (_residuals(saved, name, method, accuracy) for name in ("best", "answer"))

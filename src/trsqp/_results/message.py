@@ -58,6 +58,9 @@ UNKNOWN = (
 def message(status: Status, state: State, problem: Any) -> str:
     answer, record = state._answer, state.record
     kkt, point, names, culprit = answer.kkt, answer.kkt.point, Names.of(problem), ""
+    if answer.constant_row is not None:
+        row = names.constraint(answer.constant_row)
+        return f"Infeasible: {row} is violated, and no variable that may move enters it."
     if status is Status.INFEASIBLE:
         culprit = f"In conflict: {conflict(answer, state._iterate.model.setting, problem)}"
     elif status is Status.STALLED:
@@ -87,6 +90,8 @@ def _most_violated(answer: Answer, names: Names) -> str:
 
 def _obstacle(answer: Answer, names: Names, has_exact_derivatives: bool) -> str:
     check, advice = answer.check, ("The" if has_exact_derivatives else DERIVATIVES) + UNKNOWN
+    if answer.has_curved_row:
+        return "A row that is marked as linear is not. Correct linear_rows"
     if answer.has_kink:
         advice = KINK
     elif check and "resolution" in check.comparisons and check.first_order.resolution.worst > 1:

@@ -101,7 +101,7 @@ class Result:
 
 
 def result_of(state: State, status: Status, problem: Any) -> Result:
-    kkt, point, counts = state._answer.kkt, state._answer.kkt.point, state._counts
+    kkt, point, counts = state._kkt, state._kkt.point, state._counts
     return Result(
         x=state.x,
         fun=state.fun,

@@ -3,11 +3,15 @@
 import os
 from dataclasses import dataclass
 
+import numpy as np
+
 from trsqp._arrays import Array, Given
+from trsqp._cached import cached_property
 from trsqp._driver.answer import Answer
 from trsqp._driver.iterate import Iterate
 from trsqp._options import Options
 from trsqp._problem.evaluator import Counts, lend
+from trsqp._problem.residuals import Residuals
 from trsqp._results import checkpoint
 from trsqp._results.record import History, Iteration
 from trsqp._status import Status
@@ -31,6 +35,13 @@ class State:
     _is_cut_short: bool = False  # by a limit, so that even a success may go on under a higher one
     _failure: str | None = None  # the `EvaluationError` that left the start undefined
 
+    @cached_property
+    def _kkt(self) -> Residuals:
+        """The answer's residuals, for the problem as stated."""
+        presolve, kkt = self._iterate.model.setting.presolve, self._answer.kkt
+        with np.errstate(all="ignore"):
+            return presolve.restored(kkt) if presolve else kkt
+
     @property
     def record(self) -> Iteration:
         """The figures of the iteration that led here."""
@@ -42,7 +53,7 @@ class State:
 
     @property
     def multipliers(self) -> Given:
-        return lend(self._answer.kkt.multipliers)
+        return lend(self._kkt.multipliers)
 
     @property
     def fun(self) -> float:
@@ -54,11 +65,11 @@ class State:
 
     @property
     def optimality(self) -> float:
-        return self._answer.kkt.optimality
+        return self._kkt.optimality
 
     @property
     def constr_violation(self) -> float:
-        return self._answer.kkt.violation
+        return self._kkt.violation
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for `Solver.load`. The file is replaced whole or not at all."""

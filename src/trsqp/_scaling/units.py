@@ -15,6 +15,7 @@ from trsqp._problem.units import Units
 from trsqp._scaling.estimate import Observations, ScaleFit
 
 REWEIGHTINGS = 2
+ENOUGH_ROWS = 1000  # of a dense Jacobian
 CANCELLED = 1e-12
 PROBES = 3  # of the curvature at the start, each in the units that the one before has led to
 
@@ -71,6 +72,9 @@ def estimated_units(evaluator: Evaluator, point: Point, curvatures: Array | None
     heights = namespace(scale).where(heights > CANCELLED * point.row_terms, heights, 0.0)
     if isinstance(jacobian, Operator):
         heights, jacobian = heights[:0], full((0, scale.shape[0]), 0.0, scale)
+    elif not is_sparse(jacobian):  # each of its rows tells of all the variables
+        stride = max(1, heights.shape[0] // max(ENOUGH_ROWS, 2 * scale.shape[0]))
+        heights, jacobian = heights[::stride], jacobian[::stride, :]
     curvatures = 0 * scale if curvatures is None else curvatures / (scale * scale)
     f = full(1, point.f, scale)
     fit = ScaleFit(Observations(stated.x, f, stated.gradient, curvatures, heights, jacobian))

@@ -1,6 +1,7 @@
 """An objective and a list of constraints as one `Problem`."""
 
 import copy
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -105,6 +106,11 @@ class ScipyProblem(Approximate):
     def names(self) -> tuple[None, list[str | None]]:
         """Rows of a constraint that has no name go by their number."""
         return None, [name for term in self.terms for name in term.row_names()]
+
+    def keep_within(self, bounds: Intervals) -> None:
+        for term in self._all:
+            if isinstance(term.derivative, Differences):
+                term.derivative = replace(term.derivative, lower=bounds.lower, upper=bounds.upper)
 
     def rows(self) -> list[slice]:
         """Where each constraint lies in the whole."""

@@ -64,7 +64,8 @@ def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
 
     SciPy splits a constraint that has both kinds of row, and lists its inequalities last.
     """
-    y, limits = state.multipliers, state._iterate.model.setting.rows
+    y, setting = state.multipliers, state._iterate.model.setting
+    limits = setting.presolve.stated_rows if setting.presolve else setting.rows
     is_equality = limits.lower == limits.upper
     has_lower, has_upper = (
         np.isfinite(side) & ~is_equality for side in (limits.lower, limits.upper)
@@ -80,7 +81,7 @@ def _multipliers(state: State, problem: ScipyProblem) -> np.ndarray:
 def as_trust_constr(state: State, problem: ScipyProblem, has_bounds: bool) -> Report:
     """Lists have an item for each constraint, and then one for the bounds if they were given."""
     model, record, terms, rows = state._iterate.model, state.record, problem.terms, problem.rows()
-    kkt = state._answer.kkt
+    kkt = state._kkt
     with np.errstate(all="ignore"):
         point = kkt.point.in_units(Units.trivial(kkt.point.x))
         residual = point.lagrangian_gradient(kkt.multipliers) + kkt.bound_multipliers

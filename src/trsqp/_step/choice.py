@@ -24,6 +24,11 @@ def has_sparse_rows(model: Model) -> bool:
     return is_eligible(model) and is_sparse(model.point.jacobian)
 
 
+def has_many_inequalities(model: Model) -> bool:
+    many = max(MANY_SLACKS, model.point.x.shape[0])
+    return is_eligible(model) and model.setting.rows.ranges.size > many
+
+
 def suits_sparse_curvature(model: Model) -> bool:
     m, n = model.point.jacobian.shape
     is_thin = m <= FEW_ROWS and n > MANY_VARIABLES and model.barrier > 0
@@ -36,7 +41,7 @@ def suits_newton(model: Model, hessian: Matrix, is_cg_slow: bool) -> bool:
     if not is_eligible(model):
         return False
     m, n = model.point.jacobian.shape
-    if has_sparse_rows(model) or model.setting.rows.ranges.size > max(MANY_SLACKS, n):
+    if has_sparse_rows(model) or has_many_inequalities(model):
         return True
     if is_sparse(hessian):
         return m <= FEW_ROWS or (is_cg_slow and m * m * n <= AFFORDABLE)

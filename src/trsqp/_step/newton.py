@@ -38,7 +38,7 @@ class Newton:
         self.model, point = model, model.point
         self._n, self._y = point.x.size, model.weights * model.multipliers
         curvature = self._ordinary_curvature(gradient_scale)
-        eliminate = model.setting.factorise.eliminate
+        eliminate = model.setting.factorise.eliminator()
         self._system = SaddlePoint(hessian, point.jacobian, curvature, eliminate)
         self._noise = epsilon(point.x) * point.row_norms * max_norm(point.x)
         self._inverse: Inverse
