@@ -51,10 +51,13 @@ def has_run_off(method: Method, iterate: Iterate, is_stuck: bool = False) -> boo
     if not (point.f < lowest or max_norm(x) > horizon):
         return False
     move, kkt = point.x - memory.start / point.units.scale, iterate.model.kkt
-    if _is_blocked_ahead(method, point, move):
+    stated = abs(move * point.units.scale)
+    is_running = stated > AIM**3 * max_norm(stated)
+    if _is_blocked_ahead(method, point, move, is_running):
         return False
-    # The move must account for a fair part of the objective, and no constraint may hold it up.
-    fall = min(-dot(point.gradient, move), -dot(kkt.lagrangian_gradient, move))
+    # More of the run must take a fair part off the objective, and no constraint may hold it up.
+    run = xp.where(is_running, move, 0.0)
+    fall = min(-dot(point.gradient, move), -dot(kkt.lagrangian_gradient, run))
     return fall > AIM * max(abs(point.f), abs(memory.first_fun))
 
 
@@ -72,12 +75,10 @@ def is_lost(method: Method, iterate: Iterate) -> bool:
     return is_beyond and not is_feasible(method, iterate.model.kkt)
 
 
-def _is_blocked_ahead(method: Method, point: Point, move: Array) -> bool:
+def _is_blocked_ahead(method: Method, point: Point, move: Array, is_running: Array) -> bool:
     """Whether more of this move would lead to a bound, of a variable or of an inactive row."""
     xp, bounds, rows = namespace(move), method.setting.bounds, method.setting.rows
-    stated, distances = abs(move * point.units.scale), bounds.distance(point.x, move)
-    is_running = stated > AIM**3 * max_norm(stated)
-    if xp.any(is_running & (distances < math.inf)):
+    if xp.any(is_running & (bounds.distance(point.x, move) < math.inf)):
         return True
     change, terms = point.jacobian @ move, absolute_product(point.jacobian, move)
     distances = xp.where(rows.lower < rows.upper, rows.distance(point.c, change), math.inf)

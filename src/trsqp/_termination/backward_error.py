@@ -168,12 +168,10 @@ class BackwardError:
         xp, (lower, upper) = self._xp, bounds
         distances = at_least(xp.where(force > 0, upper - values, values - lower), 0.0)
         distances = xp.where(lower == upper, 0.0, distances)
-        gains = abs(force) * xp.where(
-            distances <= COARSEST * scales, distances, distances / COARSEST
-        )
-        holds = (distances <= near) | (
-            gains <= min(self._tolerance, self._eps**0.38) * self._sensitivity
-        )
+        # Further off, only a gain that the objective cannot show is nothing.
+        is_close, slight = distances <= COARSEST * scales, min(self._tolerance, self._eps**0.38)
+        negligible = xp.where(is_close, slight * self._sensitivity, self._eps * self._sensitivity)
+        holds = (distances <= near) | (abs(force) * distances <= negligible)
         return xp.where(holds, force, 0.0), xp.where(holds, distances, 0.0)
 
     @cached_property
