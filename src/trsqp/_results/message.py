@@ -59,8 +59,11 @@ def message(status: Status, state: State, problem: Any) -> str:
     answer, record = state._answer, state.record
     kkt, point, names, culprit = answer.kkt, answer.kkt.point, Names.of(problem), ""
     if answer.constant_row is not None:
-        row = names.constraint(answer.constant_row)
-        return f"Infeasible: {row} is violated, and no variable that may move enters it."
+        row, excess = names.row(answer.constant_row), abs(kkt.violations[answer.constant_row])
+        return (
+            "Infeasible: no variable that may move enters a violated constraint. "
+            f"In conflict: {row} (off by {excess:.3g})."
+        )
     if status is Status.INFEASIBLE:
         culprit = f"In conflict: {conflict(answer, state._iterate.model.setting, problem)}"
     elif status is Status.STALLED:

@@ -108,9 +108,13 @@ class ScipyProblem(Approximate):
         return None, [name for term in self.terms for name in term.row_names()]
 
     def keep_within(self, bounds: Intervals) -> None:
+        # The multiplier of a row that fixes a variable needs the slope in it.
+        lower, upper = np.where(
+            bounds.lower < bounds.upper, (bounds.lower, bounds.upper), self.bounds
+        )
         for term in self._all:
             if isinstance(term.derivative, Differences):
-                term.derivative = replace(term.derivative, lower=bounds.lower, upper=bounds.upper)
+                term.derivative = replace(term.derivative, lower=lower, upper=upper)
 
     def rows(self) -> list[slice]:
         """Where each constraint lies in the whole."""
