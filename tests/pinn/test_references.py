@@ -12,8 +12,8 @@ from scipy.sparse.linalg import spsolve
 from trsqp_pinn import equations
 from trsqp_pinn._backend import use_backend
 from trsqp_pinn._network.errors import errors, grid, on_grid
-from trsqp_pinn._network.residuals import equations as equations_of
-from trsqp_pinn._network.residuals import evaluate
+from trsqp_pinn._network.expression import equations as equations_of
+from trsqp_pinn._network.expression import evaluate
 from trsqp_pinn._statement.pde import stacked
 from trsqp_pinn._statement.sampling import collocation, scrambled
 from trsqp_pinn.equations._splitting import logistic, strang
