@@ -61,6 +61,7 @@ def test_a_subclass_of_opti_keeps_its_solvers_options(is_chosen_inside, choice, 
 
 def test_a_limit_raises_unless_it_is_accepted():
     opti, seen = Model(), []
+    opti.subject_to(opti.y**3 >= 2)
     opti.callback(seen.append)
     with replace_ipopt():
         opti.solver("ipopt", {"error_on_fail": False}, {"max_iter": 1})

@@ -215,8 +215,8 @@ def test_one_ordering_serves_a_solve(monkeypatch, newton_only):
 
 
 def test_a_refused_newton_step_gives_way_to_a_trust_region_step(swung, monkeypatch):
-    monkeypatch.setattr(SaddlePoint, "inverse", lambda self, *a, inverse=SaddlePoint.inverse: (
-        None if self._hessian is not None else inverse(self, *a)
+    monkeypatch.setattr(SaddlePoint, "inverse", lambda self, *a, inverse=SaddlePoint.inverse, **k: (
+        None if self._hessian is not None else inverse(self, *a, **k)
     ))  # fmt: skip
     p = swing(40)
     result = trsqp.solve(p, p.x0)

@@ -15,10 +15,11 @@ from trsqp._termination.check import Check
 
 def presolve(evaluator: Evaluator, point: Point) -> Presolve | None:
     """Equalities alone are left as they are: they need no barrier, and bounds would bring one."""
+    # A problem whose functions have failed may not yet know how many rows it has.
+    if not point.x.shape[0] or (evaluator.failure and not point.is_finite):
+        return None
     rows, bounds, is_linear = evaluator.rows, evaluator.bounds, _linear_rows(evaluator, point)
     assert rows is not None
-    if not point.x.shape[0]:
-        return None
     if not is_linear.any() or rows.kept is not None or (bounds.is_free and not rows.ranges.size):
         return None
     if not (point.is_finite or evaluator.has_run_out):  # as for log x, outside the row x ≥ 0

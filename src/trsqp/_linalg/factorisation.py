@@ -95,7 +95,7 @@ class Factoriser:
         if is_sparse(matrix):
             return Augmented(matrix, self.eliminate, is_tall)
         if isinstance(matrix, np.ndarray) and m > max(MANY_SLACKS, 2 * n):
-            is_used = matrix.any(axis=1)
+            is_used = np.asarray(matrix.any(axis=1))
             if 0 < np.count_nonzero(is_used) < m / 2:
                 return _OfUsedRows(
                     matrix, is_used, self._factorise(matrix[is_used], accuracy, False)

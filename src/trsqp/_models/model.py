@@ -44,6 +44,13 @@ class Setting:
         )
 
     @property
+    def stated(self) -> tuple[Intervals, Intervals]:
+        """The bounds and the rows from before the presolve."""
+        if self.presolve is None:
+            return self.bounds, self.rows
+        return self.presolve.stated_bounds.over(self.units.scale), self.presolve.stated_rows
+
+    @property
     def has_inequalities(self) -> bool:
         return not self.bounds.is_free or self.rows.ranges.size > 0
 

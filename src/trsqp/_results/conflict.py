@@ -30,10 +30,7 @@ Sides = tuple[Vector, Vector]  # rows of a linearisation, with 1 for the upper b
 def conflict(answer: Answer, setting: Setting, problem: Any) -> str:
     """One set, by name. The worst violations come first."""
     point, m = answer.kkt.point, answer.kkt.point.c.shape[0]
-    box, limits = setting.bounds, setting.rows
-    if (presolve := setting.presolve) is not None:
-        box, limits = presolve.stated_bounds.over(setting.units.scale), presolve.stated_rows
-    model = Linearisation.at(point, box, limits, setting.units)
+    model = Linearisation.at(point, *setting.stated, setting.units)
     marks = getattr(problem, "linear_rows", None)
     is_linear = np.ones(model.values.size, bool)
     is_linear[:m] = False if marks is None else to_host(marks)

@@ -71,7 +71,7 @@ class Ending:
 
     @classmethod
     def of(cls, state: State, problem: Any) -> Self:
-        kkt, setting = state._answer.kkt, state._iterate.model.setting
+        kkt, setting = state._kkt, state._iterate.model.setting
         point, jacobian = kkt.point, kkt.point.jacobian
         if not is_sparse(jacobian) and not (
             is_dense(jacobian) and math.prod(jacobian.shape) <= KEPT_ENTRIES
@@ -84,8 +84,7 @@ class Ending:
             kept,
             kkt.multipliers,
             kkt.bound_multipliers,
-            setting.bounds,
-            setting.rows,
+            *setting.stated,
             setting.units,
             state._iterate.memory.objective_curvature,
             problem.spent if isinstance(problem, Approximate) else state._counts.values,
