@@ -12,10 +12,11 @@ from trsqp._options import Options
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
 from trsqp._problem.units import Units
-from trsqp._scaling.estimate import Observations, ScaleFit
+from trsqp._scaling.estimate import ORDINARY, SCATTER, Observations, ScaleFit
 
 REWEIGHTINGS = 2
 ENOUGH_ROWS = 1000  # of a dense Jacobian
+TAIL = 0.2  # of the ordinary scales: more small ones than this are no accident
 CANCELLED = 1e-12
 PROBES = 3  # of the curvature at the start, each in the units that the one before has led to
 
@@ -85,10 +86,21 @@ def estimated_units(evaluator: Evaluator, point: Point, curvatures: Array | None
     else:
         scales = fit.scales
     if is_sparse(jacobian):
-        # On a fine mesh a control has tiny derivatives, and only its bounds show its size.
-        widths = (evaluator.bounds.upper - evaluator.bounds.lower) * scale
-        scales = np.minimum(scales, np.maximum(widths, 1.0))
+        # On a fine mesh a control has tiny derivatives, which are no sign that it is huge.
+        scales = np.minimum(_without_tail(scales), np.maximum(abs(stated.x), 1.0))
     return Units.near(scales, stated.x)
+
+
+def _without_tail(scales: np.ndarray) -> np.ndarray:
+    """Of many values in one unit, as along a mesh, a few are tiny by chance. Those thin out from
+    the ordinary ones with no gap between, and get the scale 1."""
+    logs = np.log2(scales)
+    small = np.sort(-logs[logs < 0])
+    if not 0 < small.size <= TAIL * np.count_nonzero(logs == 0):
+        return scales
+    is_linked = np.logical_and.accumulate(np.diff(small, prepend=ORDINARY) <= SCATTER)
+    least = 2.0 ** -small[is_linked].max(initial=0.0)
+    return np.where((scales >= least) & (scales < 1), 1.0, scales)
 
 
 def _resolved(slopes: Matrix, errors: Matrix) -> Matrix:
