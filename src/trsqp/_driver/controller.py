@@ -124,6 +124,9 @@ def _is_test_due(
     point = iterate.model.point
     if errors.meets_aims or iterate.progress.has_polished:
         return True
+    is_level = not (point.gradient_size or iterate.memory.objective_curvature)
+    if is_level and errors.violation <= AIM * iterate.memory.tightening:
+        return ending.holds(method, iterate)  # no multiplier need have converged
     if point.errors is not None and not method.aim and errors.error <= MARGIN:
         return True  # with differences, the last digits are dear
     if curvatures is None or not (errors.violation <= 1 and errors.meets_stated_aims):

@@ -12,6 +12,7 @@ from trsqp._driver.iterate import Iterate
 from trsqp._driver.method import Method
 from trsqp._driver.presolve import violated_constant, with_unused_at_start
 from trsqp._driver.start import second_attempt, with_curvature
+from trsqp._models.model import StartModel
 from trsqp._problem.residuals import Residuals
 from trsqp._status import Status
 from trsqp._termination.check import Check
@@ -60,9 +61,13 @@ def succeed(method: Method, iterate: Iterate, check: Check) -> Decision:
     """End with a `check` that has passed, unless the point turns out to be a saddle."""
     assert check.ok
     if method.rules.may_give_way and iterate.model.point.f < iterate.memory.escape_fun:
-        lower = escape.from_saddle(method, iterate, check)
+        lower, is_doubtful = escape.from_saddle(method, iterate, check)
         if lower and (onward := recovery.from_better_point(method, iterate, lower)):
             return Decision(onward)
+        # Where many constraints meet, no straight way may lead down, but a barrier can find one.
+        is_cold = isinstance(iterate.model, StartModel) and iterate.model.estimate is None
+        if is_doubtful and is_cold and method.setting.has_inequalities:
+            return Decision(with_curvature(method, iterate)[0])
     check = with_unused_at_start(method, iterate, check)
     return Decision(iterate, Status.SUCCESS, Answer(check.kkt, check))
 

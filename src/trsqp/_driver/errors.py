@@ -91,6 +91,8 @@ class Errors:
         total = max(dot(abs(point.gradient), point.magnitudes), self.objective_scale)
         scale = min(self.objective_scale, 100 * total / (point.x.shape[0] + point.c.shape[0]))
         least = 0.1 * AIM * self._tolerances.optimality * self._tightening * scale
+        # The rows give way in proportion to μ, and a product's factors with its root.
+        least *= max(AIM**2, min(1.0, AIM / (self.violation or AIM))) ** 2
         if self.error <= 1 and kkt.optimality > self._stated_aim:
             least = max(AIM * AIM * least, min(least, 0.1 * self._stated_aim))
         return least

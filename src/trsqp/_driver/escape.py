@@ -6,6 +6,8 @@ clearly better, so a wrong guess costs evaluations and never the answer.
 
 import math
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 from trsqp._arrays import Array, at_most, clip, dot, epsilon, max_norm, namespace, noise, norm
 from trsqp._differences.curvature import LocalCurvature
@@ -46,57 +48,52 @@ def from_violation_saddle(method: Method, iterate: Iterate) -> Point | None:
     return None
 
 
-def from_saddle(method: Method, iterate: Iterate, check: Check) -> Point | None:
+class Escape(NamedTuple):
+    lower: Point | None = None
+    has_negative_curvature: bool = False
+
+
+def from_saddle(method: Method, iterate: Iterate, check: Check) -> Escape:
     """A lower point along negative curvature, within the constraints that hold the point."""
     point, rows, bounds = check.kkt.point, method.setting.rows, method.setting.bounds
     if not point.x.shape[0]:
-        return None
+        return Escape()
     test, scale = check.first_order, method.errors(iterate).objective_scale
     # A bound that is reached but does not push leaves the way inwards open.
     is_held = abs(test.multipliers) * point.row_norms * point.magnitude > ALIKE * scale
     is_fixed = abs(test.bound_multipliers) * point.magnitudes > ALIKE * scale
-    is_held, is_fixed = (
-        is_held | (rows.lower == rows.upper),
-        is_fixed | (bounds.lower == bounds.upper),
-    )
+    is_held = is_held | (rows.lower == rows.upper)
+    is_fixed = is_fixed | (bounds.lower == bounds.upper)
     if lower := _past_touching_bounds(method, iterate, check, is_held, is_fixed):
-        return lower
+        return Escape(lower)
+    walk = partial(_walk, method, iterate, check)
     curvature = LocalCurvature(method.evaluator, point, test.multipliers)
-    if (
-        iterate.curvature is None
-        and method.evaluator.has_whole_hessian
-        and is_eligible(iterate.model)
-    ):
+    is_exact = iterate.curvature is None and method.evaluator.has_whole_hessian
+    if is_exact and is_eligible(iterate.model):
         if iterate.region.is_convex:  # the inertia of the last step has shown it
-            return None
+            return Escape()
         if (hessian := curvature.hessian) is not None and not isinstance(hessian, Operator):
             least = CURVED * scale / point.magnitude**2
             held = scaled(point.jacobian, is_held.astype(point.x.dtype))
-            mode = negative_curvature(
-                hessian, held, is_fixed, least, method.setting.factorise.eliminate
-            )
-            if mode is not None or iterate.memory.accepted:
-                return (
-                    None
-                    if mode is None
-                    else _walk(method, iterate, check, mode.astype(point.x.dtype))
-                )
+            eliminate = method.setting.factorise.eliminate
+            if (mode := negative_curvature(hessian, held, is_fixed, least, eliminate)) is not None:
+                return Escape(walk(mode.astype(point.x.dtype)), True)
+            if iterate.memory.accepted:
+                return Escape()
     if not (count := _products(method, iterate, check.kkt, is_fixed)):
-        return None
+        return Escape()
     project = tangent_projection(method.setting.factorise, point, is_held, is_fixed)
     draw = noise(n := point.x.shape[0], 3, point.x)
     if not norm(start := project(draw)) > 1e-3 * norm(draw) / n:
-        return None
+        return Escape()
     lowest, mode = lowest_mode(curvature.product(), project, start, count)
     lowest *= point.magnitude**2
     if lowest < -CURVED * scale:
-        return _walk(method, iterate, check, mode)
+        return Escape(walk(mode), True)
     if not iterate.memory.accepted and not (lowest > CURVED * scale):
         # As for a product of three variables at zero, where only higher derivatives tell.
-        return _walk(method, iterate, check, start) or _walk(
-            method, iterate, check, project(abs(draw))
-        )
-    return None
+        return Escape(walk(start) or walk(project(abs(draw))))
+    return Escape()
 
 
 def _past_touching_bounds(

@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
+import numpy as np
+
 from trsqp._arrays import (
     Array,
     at_least,
@@ -26,6 +28,7 @@ from trsqp._linalg.matrices import Matrix, padded_plus_diagonal, scaled, with_sl
 from trsqp._models.box import Box
 from trsqp._models.interior import Interior, inner_limits
 from trsqp._models.model import Model, Setting, Trial
+from trsqp._models.products import product_rows
 from trsqp._problem.point import Point, Values
 from trsqp._rules import is_centred, next_barrier
 
@@ -34,6 +37,7 @@ DUAL_SPREAD = 1e10  # how far a dual may stray from μ / gap
 SLACK_UNIT = 10.0  # a free slack moves this much more easily than x can move its constraint
 DAMPING = 1e-3  # the reciprocal of the distance, in scales, at which a costless variable rests
 STIFF = 1e3  # times the gradient: the multiplier of a row that leaves a bound no interior
+SOFT = 1.0  # the same for a product, whose multiplier makes the Hessian indefinite
 SNAP = 0.5  # a slack jumps to its constraint's value unless that costs this much in log(gap)
 
 
@@ -139,9 +143,18 @@ class BarrierModel(Model):
 
         Degenerate constraints would otherwise drive the multipliers to infinity.
         """
-        # Along a chain of rows, one of them may balance the gradient in all the variables.
-        load = max(self.gradient_scale, float(abs(self.point.gradient).sum()))
-        return (1 / (STIFF * load * self.weights.astype(float))) ** 2
+        stiffness = np.where(self.is_product, SOFT, STIFF)
+        return (1 / (stiffness * self.load * self.weights.astype(float))) ** 2
+
+    @cached_property
+    def load(self) -> float:
+        return self.point.load(self.gradient_scale)
+
+    @cached_property
+    def is_product(self) -> Array:
+        if not self.has_objective:
+            return np.zeros(self.weights.size, bool)
+        return product_rows(self.point, self.setting.bounds, self.violations)
 
     @cached_property
     def residual(self) -> Array:

@@ -133,6 +133,11 @@ class Point(Values):
         """The size of the gradient, which the objective's `curvature` keeps from vanishing."""
         return max(self.gradient_size, curvature / self.magnitude) or 1.0
 
+    def load(self, gradient_scale: float) -> float:
+        """The size of an ordinary multiplier of a row of unit length. Along a chain of rows, one
+        of them may balance the gradient in all the variables."""
+        return max(gradient_scale, float(abs(self.gradient).sum()))
+
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.gradient + self.transpose @ multipliers
 

@@ -23,6 +23,10 @@ JAMMED = 0.1  # after a shorter step for μ = 0 the violation's effect is taken 
 UNDERSTATED = 1e2
 RISE = 10.0  # the most that μ gains on the mean product in one iteration
 KEPT_LENGTH = 0.9  # a corrector that costs more of the step is dropped
+CORRECTORS = 3
+LONG_ENOUGH = 0.7  # a step that needs none of them
+SPREAD = 10.0  # they keep the products within this factor of μ
+MODERATE = 1e4  # times the gradient: a larger multiplier of a product is a sign of infeasibility
 
 
 class BarrierNewton(Newton):
@@ -45,6 +49,28 @@ class BarrierNewton(Newton):
         self._give, self._is_monotone = model.give, is_monotone
         self._least_dual = model.barrier * self._give
 
+    @property
+    def _elastics(self) -> Vector:
+        """How far each row gives way, in its own units. These are variables of the step, whose
+        squares are added to the objective."""
+        return self.model.barrier * self._give * self._y
+
+    @property
+    def residual(self) -> Vector:
+        return self.model.residual - self.model.weights * self._elastics
+
+    @property
+    def vanishing(self) -> float:
+        model = self.model
+        is_moderate = model.is_product & (abs(model.multipliers) <= MODERATE * model.load)
+        return norm(model.weights * self._elastics * is_moderate)
+
+    def measured(self, trial: Trial, direction: Direction, length: float) -> Trial:
+        change = length * self._least_dual * direction.y
+        cost = dot(change, self._y + length / 2 * direction.y)
+        residual = trial.residual - self.model.weights * (self._elastics + change)
+        return trial._replace(objective=trial.objective + cost, residual=residual)
+
     def _diagonals(self, shift: float) -> tuple[Vector, Vector]:
         n, dual = self._n, self._least_dual.copy()
         least = shift + FIXED**-0.5 * self._system.curvature  # a slack may have no bound at all
@@ -55,13 +81,12 @@ class BarrierNewton(Newton):
     def _solve(self, residual: Vector) -> tuple[Direction, bool]:
         side, slope = self._side(self._forces, residual)
         x, is_accurate = self._inverse.solve(side, ACCURACY, self._noise)
-        give = self.model.barrier * self._give * self._y + self._least_dual * x[self._n :]
-        self.excused = norm(self.model.weights * give)
         return self._direction(x, slope, self._fraction), is_accurate
 
     def _probe(self, forces: Vector | None) -> Direction:
         """A direction that is not refined, since it only guides the choice of μ."""
-        side, slope = self._side(forces, self.model.residual)
+        residual = self.model.residual if forces is None else self.residual
+        side, slope = self._side(forces, residual)
         return self._direction(self._inverse.estimate(side), slope, 1.0)
 
     def _side(self, forces: Vector | None, residual: Vector) -> tuple[Vector, Vector]:
@@ -70,7 +95,6 @@ class BarrierNewton(Newton):
         slope = self._gradient
         if forces is not None:
             slope = slope - forces[0] + forces[1] + self.model.barrier * self.model.damping
-            residual = residual - self.model.barrier * self._give * self._y
         side = -np.concatenate([slope[:n], residual])
         side[n + self._ranges] -= self._softness * slope[n:]
         return side, slope[n:]
@@ -119,8 +143,38 @@ class BarrierNewton(Newton):
         self.model = model.at(min(highest, max(least, centring * total / count, owed / count)))
         self._forces = self.model.barrier * self._nearness
         corrected = self._forces + model.duals * opening * falling
-        if self._probe(corrected).longest_step >= KEPT_LENGTH * longest_step:
+        probe = self._probe(corrected)
+        if is_kept := probe.longest_step >= KEPT_LENGTH * longest_step:
             self._forces = corrected
+        if model.has_objective and not self.shift:
+            self._lengthen(probe if is_kept else self._probe(self._forces))
+
+    def _lengthen(self, probe: Direction) -> None:
+        """Aim at a longer step, and correct the products that would stray furthest from μ there
+        (Gondzio 1996). Each try costs a solve, which is far less than an iteration."""
+        model, barrier = self.model, self.model.barrier
+        change, dual_step = self._dual_step(probe.w, self._forces, 1.0)
+        for _ in range(CORRECTORS):
+            steps = probe.longest_step, dual_step
+            if min(steps) > LONG_ENOUGH:
+                break
+            primal, dual = (min(1.0, 1.5 * step + 0.2) for step in steps)
+            gaps = np.where(model.interior.is_limited, model.gaps, 0.0)
+            products = gaps * (1 + primal * self._opening(probe.w)) * (model.duals + dual * change)
+            wanted = products.clip(barrier / SPREAD, barrier * SPREAD) - products
+            forces = self._forces + np.maximum(wanted, -barrier * SPREAD) * self._nearness
+            probe = self._probe(forces)
+            change, dual_step = self._dual_step(probe.w, forces, 1.0)
+            if not probe.longest_step * dual_step > 1.05 * steps[0] * steps[1]:
+                break
+            self._forces = forces
+
+    def _dual_step(self, w: Vector, forces: Vector, fraction: float) -> tuple[Vector, float]:
+        """The change in the duals that goes with w, and the part of it that keeps them positive."""
+        duals = self.model.duals
+        change = forces - duals * (1 + self._opening(w))
+        closing = largest(-change / np.maximum(duals, 1e-300, dtype=float))
+        return change, fraction / max(fraction, closing)
 
     def _violation_effect(self, w: Vector) -> float:
         """The effect on the objective of the violation that the step w is to remove."""
@@ -129,6 +183,7 @@ class BarrierNewton(Newton):
 
     def descent(self, direction: Direction) -> float:
         slope = dot(self.model.point.gradient, direction.w[: self._n])
+        slope += dot(self._y, self._least_dual * direction.y)
         return slope + dot(self._barrier_gradient, direction.w)
 
     @property
@@ -138,7 +193,7 @@ class BarrierNewton(Newton):
     def uncorrected(self) -> Direction:
         """The direction without Mehrotra's corrector, and so downhill for the barrier function."""
         self._forces = self.model.barrier * self._nearness
-        return self.towards(self.model.residual)
+        return self.towards(self.residual)
 
     def moved(
         self,
@@ -150,10 +205,9 @@ class BarrierNewton(Newton):
         gradient_scale: float,
     ) -> Model:
         model, dtype = self.model, point.x.dtype
-        change = self._forces - model.duals * (1 + self._opening(direction.w))
-        closing = largest(-change / np.maximum(model.duals, 1e-300, dtype=float))
-        duals = model.duals + self._fraction / max(self._fraction, closing) * change
-        duals, y = (v.astype(dtype, copy=False) for v in (duals, self._y + length * direction.y))
+        change, dual_step = self._dual_step(direction.w, self._forces, self._fraction)
+        duals = (model.duals + dual_step * change).astype(dtype, copy=False)
+        y = self._multipliers_after(direction, length).astype(dtype, copy=False)
         return model.with_duals(
             point, weights, cast(Vector, trial.slacks), duals, gradient_scale, y
         )

@@ -42,19 +42,21 @@ def line_search(
     corrections: int,
 ) -> Found | None:
     model, descent = newton.model, newton.descent(direction)
-    violation, round_off = model.violation, ROUND_OFF * epsilon(model.point.x)
+    violation, round_off = norm(newton.residual), ROUND_OFF * epsilon(model.point.x)
     price = penalty_floor(norm(model.multipliers), gradient_scale)
     row_noise = round_off * model.residual_terms * math.sqrt(model.residual.shape[0])
     row_noise += 0.0 if noise.c is None else 2 * norm(model.weights * noise.c)
-    row_noise += newton.excused
     allowance = 2 * noise.f + round_off * abs(model.objective) + price * row_noise
     if ceiling == math.inf:
         ceiling = max(FIRST_CEILING * violation, model.point.size)
     ceiling = max(ceiling, violation, row_noise)
+    left, vanishing = norm(model.residual - newton.residual), newton.vanishing
+    removable = min(violation, max(0.0, model.violation - left))
 
     def evaluate(along: Direction, length: float) -> Trial:
         w = model.after(length * along.w)
-        return model.trial(evaluator.values(w[: model.point.x.shape[0]]), w)
+        trial = model.trial(evaluator.values(w[: model.point.x.shape[0]]), w)
+        return newton.measured(trial, along, length)
 
     def judged(trial: Trial, along: Direction, taken: float, length: float) -> Found | None:
         reached, gain = norm(trial.residual), model.objective - trial.objective
@@ -76,7 +78,7 @@ def line_search(
                 ratio = ratio_of(gain, price * violation, allowance) if gain > -allowance else ratio
         if not ratio >= SUFFICIENT:
             return None
-        promised = length * max(0.0, violation - newton.excused)
+        promised = length * removable + vanishing
         step = Step(p, p, span, length * descent, trial.residual, promised, 0.0, False, 0)
         is_lost = abs(descent) + price * violation <= allowance
         is_kept = gain > 0 and (is_descent or reached > violation)
@@ -90,7 +92,7 @@ def line_search(
         trial = evaluate(direction, length)
         if found := judged(trial, direction, length, length):
             return found
-        residual, taken, reached = model.residual, length, norm(trial.residual)
+        residual, taken, reached = newton.residual, length, norm(trial.residual)
         for _ in range(corrections if not backtracks and violation <= reached < math.inf else 0):
             residual = taken * residual + trial.residual
             bent = newton.towards(residual)

@@ -22,6 +22,7 @@ ACCURACY = 1e-6  # of the linear solve
 FIRST_SHIFT = 1e-2  # of the ordinary curvature
 LEAST_SHIFT, MOST_SHIFT = 1e-8, 1e20
 FIRST_GROWTH, GROWTH, DECAY = 30.0, 8.0, 3.0
+SWOLLEN = 1e2  # times the ordinary size of a shift, or of a multiplier
 LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearly singular
 
 
@@ -37,18 +38,32 @@ class Newton:
     def __init__(self, model: Model, hessian: Matrix, gradient_scale: float) -> None:
         self.model, point = model, model.point
         self._n, self._y = point.x.size, model.weights * model.multipliers
+        self._load = point.load(gradient_scale)
         curvature = self._ordinary_curvature(gradient_scale)
         eliminate = model.setting.factorise.eliminator()
         self._system = SaddlePoint(hessian, point.jacobian, curvature, eliminate)
         self._noise = epsilon(point.x) * point.row_norms * max_norm(point.x)
         self._inverse: Inverse
         self.shift = self._least_shift = 0.0
-        self.excused = 0.0  # the part of the violation that the direction leaves alone
+
+    @property
+    def residual(self) -> Vector:
+        """The weighted residual that the direction is to remove."""
+        return self.model.residual
+
+    @property
+    def vanishing(self) -> float:
+        """The violation that the direction leaves, but that will vanish with μ."""
+        return 0.0
+
+    def measured(self, trial: Trial, direction: Direction, length: float) -> Trial:
+        """The objective and the residual of the problem whose Newton step this is."""
+        return trial
 
     def _ordinary_curvature(self, gradient_scale: float) -> float:
         """From the gradient's mean entry, which keeps pace with curvature as a mesh is refined."""
         point = self.model.point
-        return max(float(abs(point.gradient).sum()), gradient_scale) / (self._n * point.magnitude)
+        return point.load(gradient_scale) / (self._n * point.magnitude)
 
     def aim(self, last_shift: float, least: float) -> Direction | None:
         """`least` is the lowest μ of any use."""
@@ -72,7 +87,7 @@ class Newton:
                 self._inverse, self.shift = inverse, shift
                 if not pivots:
                     self._centre(least)
-                direction, is_accurate = self._solve(self.model.residual)
+                direction, is_accurate = self._solve(self.residual)
                 length = max_norm(direction.w[: self._n]) * direction.longest_step
                 if length <= LONGEST * self.model.point.magnitude:
                     return direction, is_accurate
@@ -112,6 +127,14 @@ class Newton:
         """The directional derivative of the model's objective."""
         return dot(self.model.point.gradient, direction.w)
 
+    def _multipliers_after(self, direction: Direction, length: float) -> Vector:
+        """Huge multipliers call for a huge shift, which makes the next ones larger still. What
+        they need of their size comes back in one step, and what dependent rows added does not."""
+        y = self._y + length * direction.y
+        if self.shift <= SWOLLEN * self._system.curvature:
+            return y
+        return y / max(1.0, max_norm(y / self.model.weights) / (SWOLLEN * self._load))
+
     def moved(
         self,
         point: Point,
@@ -121,5 +144,5 @@ class Newton:
         length: float,
         gradient_scale: float,
     ) -> Model:
-        y = (self._y + length * direction.y).astype(point.x.dtype, copy=False)
+        y = self._multipliers_after(direction, length).astype(point.x.dtype, copy=False)
         return Model(self.model.setting, point, weights, estimate=y)

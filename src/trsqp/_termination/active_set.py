@@ -14,6 +14,7 @@ from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
 from trsqp._termination.backward_error import BackwardError, Feasibility
 
+DAMPING = 1e-10  # at a degenerate vertex the held rows are dependent, and may not quite agree
 WEIGHT_RANGE = 1e-5  # of the equations in a least-squares fit: a wider one would lose rank
 
 
@@ -139,7 +140,7 @@ def projected_on_bounds(
     ):
         columns = xp.where(is_fixed, 0.0, xp.minimum(point.magnitudes, abs(bound - x)))
         factor, weights = factorised(factorise, point, is_held, columns)
-        correction = columns * factor.least_squares(weights * misses)
+        correction = columns * factor.least_squares(weights * misses, DAMPING)
         if max_norm(correction / point.magnitudes) < math.sqrt(feasibility.tolerances.optimality):
             moved = clip(moved + correction, bounds.lower, bounds.upper)
     return moved if max_norm(moved - x) > 0 else None

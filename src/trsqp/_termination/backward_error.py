@@ -191,22 +191,35 @@ class BackwardError:
 
     @cached_property
     def variables(self) -> Comparison:
-        tolerances = self._tolerance * (self._terms + CURVATURE * self.curvature) + self._allowances
+        curvature = self.curvature
+        if self.objective_curvature is not None:
+            curvature = self._xp.minimum(curvature, self.objective_curvature + self._row_curvature)
+        tolerances = self._tolerance * (self._terms + CURVATURE * curvature) + self._allowances
         return Comparison(abs(self.residuals), tolerances)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return _sum(abs(self._evidence.gradient) * self._sizes)
+
+    @cached_property
+    def _row_curvature(self) -> Array:
+        """The most of the rows' curvature that counts in each entry. Where their gradients become
+        dependent, the multipliers and this curvature run off."""
+        lengths = self._xp.maximum(self._sizes, self.feasibility.scales)
+        return (self._terms + self._slopes / lengths) / COARSEST
 
     @cached_property
     def _own_terms(self) -> Array:
         """The objective's, over all variables."""
-        slopes, curvature = _sum(abs(self._evidence.gradient) * self._sizes), self.curvature
-        # Where the rows' gradients become dependent, the multipliers and this curvature run off.
+        slopes, curvature = self._slopes, self.curvature
         own = curvature if self.objective_curvature is None else self.objective_curvature
         highest = _sum(own * self._sizes) + slopes / COARSEST
         return slopes + CURVATURE * self._xp.minimum(_sum(curvature * self._sizes), highest)
 
     @property
     def needs_objective_curvature(self) -> Array:
-        slopes = abs(self._evidence.gradient) / COARSEST
-        return _sum((self.curvature - slopes) * self._sizes) > 0
+        in_all = _sum(self.curvature * self._sizes) > self._slopes / COARSEST
+        return in_all | (_largest(self.curvature - self._row_curvature) > 0)
 
     @cached_property
     def dual_infeasibility(self) -> Comparison:
