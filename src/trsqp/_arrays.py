@@ -120,6 +120,22 @@ def largest(v: Array, default: float = -math.inf) -> float:
     return float(namespace(v).max(v)) if math.prod(v.shape) else default
 
 
+def sums(v: Array) -> Array:
+    """Along the last axis, which is kept."""
+    if type(v) is np.ndarray:  # a third of the overhead of `sum`
+        return np.add.reduce(v, -1, keepdims=True)
+    return namespace(v).sum(v, axis=-1, keepdims=True)
+
+
+def maxima(v: Array) -> Array:
+    """Along the last axis, which is kept. Zero if that is empty."""
+    if not v.shape[-1]:
+        return sums(v)
+    if type(v) is np.ndarray:
+        return np.maximum.reduce(v, -1, keepdims=True)
+    return namespace(v).max(v, axis=-1, keepdims=True)
+
+
 def max_norm(v: Array) -> float:
     return largest(abs(v), 0.0)
 

@@ -7,6 +7,10 @@ from scipy import optimize, sparse
 
 from core.problems import problem
 from trsqp import Status, minimize, solve, verify
+from trsqp._models.products import product_rows
+from trsqp._problem.intervals import Intervals
+from trsqp._problem.point import Point
+from trsqp._problem.units import Units
 
 INF = np.inf
 
@@ -144,6 +148,67 @@ def test_complementarity_written_as_products(n, rows, has_hessian):
         **({"hessian": hessian} if has_hessian else {}),
     )
     assert_allclose(solved(p, np.ones(2 * n)).x, np.maximum(target, 0), atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_products_are_told_from_other_rows(form):
+    x, y, z, free = at = np.array([0.3, 0.7, 1.9, -0.4])
+    rows = [
+        (x * y, [y, x, 0, 0], True),
+        (x * (2 - z), [2 - z, 0, -x, 0], True),  # at an upper bound
+        (x * np.exp(free), [np.exp(free), 0, 0, x * np.exp(free)], True),
+        (x * y + y * (2 - z), [y, x + 2 - z, -y, 0], True),
+        (x * y - 0.1, [y, x, 0, 0], False),  # it has an interior
+        (x * y - free, [y, x, 0, -1], False),
+        (x + y, [1, 1, 0, 0], False),
+    ]
+    values, jacobian, expected = map(np.array, zip(*rows, strict=True))
+    point = Point(at, 0.0, values, 0 * at, form(jacobian), Units.trivial(at))
+    bounds = Intervals.parse("bounds", ([0, 0, 0, -INF], [INF, INF, 2, INF]), 4, at)
+    assert product_rows(point, bounds, values).tolist() == expected.tolist()
+
+
+def test_a_bilevel_problem_finds_the_better_member_of_each_pair():
+    """Each follower takes y = max(0, x − 1), with the multiplier s. The start has y = 0."""
+    n, eye = 40, sparse.eye_array(40)
+    wishes = np.concatenate([np.linspace(2, 3, n), np.linspace(1, 2, n), np.zeros(n)])
+    weights = np.repeat([1.0, 1.0, 0.0], n)
+
+    def jacobian(v):
+        y, s = (sparse.diags_array(part) for part in (v[n : 2 * n], v[2 * n :]))
+        return sparse.block_array([[-eye, eye, -eye], [None, s, y]], format="csr")
+
+    def hessian(v, multipliers):
+        cross = np.append(np.zeros(n), multipliers[n:])
+        return sparse.diags_array([cross, weights, cross], offsets=[-n, 0, n], format="csr")
+
+    p = problem(
+        lambda v: weights @ (v - wishes) ** 2 / 2,
+        lambda v: weights * (v - wishes),
+        lambda v: np.append(v[n : 2 * n] - v[:n] - v[2 * n :] + 1, v[n : 2 * n] * v[2 * n :]),
+        jacobian,
+        hessian=hessian,
+        bounds=(np.repeat([-INF, 0, 0], n), INF),
+        constraint_bounds=(np.repeat([0, -INF], n), 0),
+    )
+    result = solved(p, np.repeat([-3.0, 0, 4], n))
+    assert_allclose(result.x, wishes, atol=1e-5)
+    assert result.nit <= 60
+
+
+def test_points_that_all_start_in_one_corner_are_spread():
+    """The start is a KKT point, at which no two points can part without the third."""
+    pairs = np.array([[1.0, -1, 0], [1, 0, -1], [0, 1, -1]])
+    p = problem(
+        lambda v: -v[3],
+        lambda v: np.array([0, 0, 0, -1.0]),
+        lambda v: (pairs @ v[:3]) ** 2 - v[3],
+        lambda v: np.column_stack([2 * (pairs @ v[:3])[:, None] * pairs, -np.ones(3)]),
+        hessian=lambda v, y: np.pad(2 * pairs.T * y @ pairs, (0, 1)),
+        bounds=([0, 0, 0, -INF], [0.5, 0.75, 1, INF]),
+        constraint_bounds=(0, INF),
+    )
+    assert solved(p, np.zeros(4)).fun <= -1 / 16 + 1e-6
 
 
 @pytest.mark.parametrize("n", [2, 80])

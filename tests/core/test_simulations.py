@@ -185,6 +185,16 @@ def test_verify_fails_where_the_functions_do():
     assert not trsqp.verify(disc(watch), X0).ok
 
 
+@pytest.mark.parametrize("n", [5, 60])
+def test_an_idle_variable_does_not_make_a_restart_dear(n):
+    best, weights = np.append(np.sqrt(np.arange(n) + 0.5), 0), np.append(np.arange(n) + 1.0, 0)
+    result = trsqp.minimize(
+        lambda x: 1 + weights @ (x - best) ** 2, best, jac=lambda x: 2 * weights * (x - best)
+    )
+    assert result.success
+    assert result.nfev <= 8
+
+
 @pytest.mark.parametrize("method", [None, "SLSQP"])
 def test_a_warm_start_saves_evaluations(method):
     def solve(radius, x0, **more):

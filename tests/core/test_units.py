@@ -182,7 +182,7 @@ def test_a_kink_ends_soon_and_is_named(size):
     result = minimize(lambda x: abs(x / size - [1, 2]) @ [1, 3] + x[0] / size / 2, [3 * size] * 2)
     assert result.status == Status.STALLED
     assert "does not look smooth" in result.message
-    assert result.nfev <= 1000
+    assert result.nit <= 300  # and not at the limit of 1,000
     assert_allclose(result.x / size, [1, 2], atol=1e-4)
 
 
@@ -222,7 +222,7 @@ def test_an_escape_that_leads_back_to_the_same_point_is_not_repeated(monkeypatch
         point = method.evaluator.finite_point(
             1.001 * iterate.model.point.x, check.kkt.point.accuracy
         )
-        return replace(point, f=min(point.f, iterate.model.point.f - 1e-3))
+        return escape.Escape(replace(point, f=min(point.f, iterate.model.point.f - 1e-3)))
 
     monkeypatch.setattr(escape, "from_saddle", lure)
     assert solve(Valley(), Valley().x0).success

@@ -108,6 +108,21 @@ def test_nothing_large_excuses_a_slope(f, wrong, right):
     assert verify(f, right).ok
 
 
+def test_a_huge_multiplier_does_not_excuse_a_slope_by_the_curvature_of_its_row():
+    """x y ≤ 0 with x, y ≥ 0. At x = y = 0 any multiplier is allowed, and x can still rise."""
+    p = problem(
+        lambda v: (v[2] - 1) ** 2 + v[2] + v[1] - 0.01 * v[0],
+        lambda v: np.array([-0.01, 1, 2 * v[2] - 1]),
+        lambda v: v[:1] * v[1:2],
+        lambda v: np.array([[v[1], v[0], 0]]),
+        hessian=lambda v, y: np.array([[0, y[0], 0], [y[0], 0, 0], [0, 0, 2]]),
+        bounds=(0, [1, 1, 0.25]),
+        constraint_bounds=(-np.inf, 0),
+    )
+    assert not verify(p, [0, 0, 0.25], multipliers=[3e11]).ok
+    assert verify(p, [1, 0, 0.25]).ok
+
+
 def test_a_given_tolerance_counts_in_both_directions():
     p = Sphere()
 

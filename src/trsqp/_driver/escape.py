@@ -80,10 +80,11 @@ def from_saddle(method: Method, iterate: Iterate, check: Check) -> Escape:
                 return Escape(walk(mode.astype(point.x.dtype)), True)
             if iterate.memory.accepted:
                 return Escape()
-    if not (count := _products(method, iterate, check.kkt, is_fixed)):
+    count, is_suspect = _search(method, iterate, check.kkt, is_fixed)
+    if not count:
         return Escape()
     project = tangent_projection(method.setting.factorise, point, is_held, is_fixed)
-    draw = noise(n := point.x.shape[0], 3, point.x)
+    draw = namespace(point.x).where(is_suspect, noise(n := point.x.shape[0], 3, point.x), 0.0)
     if not norm(start := project(draw)) > 1e-3 * norm(draw) / n:
         return Escape()
     lowest, mode = lowest_mode(curvature.product(), project, start, count)
@@ -117,26 +118,32 @@ def _past_touching_bounds(
     return _walk(method, iterate, check, -project(point.gradient), is_first_order=True)
 
 
-def _products(method: Method, iterate: Iterate, kkt: Residuals, is_fixed: Array) -> int:
-    """How many are worth their cost. Steps end at a saddle only if they began there, or if a
-    symmetry has kept them from the way down."""
+def _search(method: Method, iterate: Iterate, kkt: Residuals, is_fixed: Array) -> tuple[int, Array]:
+    """How many products are worth their cost, and the variables in which to begin. Steps end at a
+    saddle only if they began there, or if a symmetry has kept them from the way down."""
     point, evaluator, is_unmoved = kkt.point, method.evaluator, not iterate.memory.accepted
     if iterate.curvature is None and evaluator.has_whole_hessian:
         is_dear = isinstance(point.jacobian, Operator) and not is_unmoved
-        return FEW_PRODUCTS if is_dear else MANY_PRODUCTS if is_unmoved else PRODUCTS
-    xp, x = namespace(point.x), point.x * point.units.scale
-    is_still = abs(point.x - iterate.memory.start / point.units.scale) <= ALIKE * point.magnitudes
-    is_round = abs(1e3 * x - xp.round(1e3 * x)) <= ALIKE * at_most(
-        1e3 * abs(x), 1.0
-    )  # as a symmetric start is typed
-    is_special = (is_still & is_round) | (abs(point.x) <= ALIKE)
-    x = xp.sort(xp.where(is_fixed, math.nan, abs(x)))
-    if xp.any(is_special & ~is_fixed) or xp.any(x[1:] - x[:-1] <= ALIKE * x[1:]):
-        return MANY_PRODUCTS if is_unmoved and evaluator.has_derivatives else PRODUCTS
+        return FEW_PRODUCTS if is_dear else MANY_PRODUCTS if is_unmoved else PRODUCTS, ~is_fixed
+    xp, is_symmetric = namespace(point.x), _looks_symmetric(iterate, point, is_fixed)
+    if count := int(xp.count_nonzero(is_symmetric)):
+        most = MANY_PRODUCTS if is_unmoved and evaluator.has_derivatives else PRODUCTS
+        return min(most, count + is_unmoved), is_symmetric
     if evaluator.has_only_differences and point.errors and (known := point.errors.curvatures):
         diagonal = known.gradient + known.jacobian.T @ kkt.multipliers  # which came for nothing
-        return PRODUCTS if is_unmoved and xp.any((diagonal <= 0) & ~is_fixed) else 0
-    return FEW_PRODUCTS if is_unmoved else 0
+        return PRODUCTS if is_unmoved and xp.any((diagonal <= 0) & ~is_fixed) else 0, ~is_fixed
+    return FEW_PRODUCTS if is_unmoved else 0, ~is_fixed
+
+
+def _looks_symmetric(iterate: Iterate, point: Point, is_fixed: Array) -> Array:
+    """Marks the free variables that are zero, equal another, or keep a round value as typed."""
+    xp, x = namespace(point.x), point.x * point.units.scale
+    is_still = abs(point.x - iterate.memory.start / point.units.scale) <= ALIKE * point.magnitudes
+    is_round = abs(1e3 * x - xp.round(1e3 * x)) <= ALIKE * at_most(1e3 * abs(x), 1.0)
+    sizes = xp.where(is_fixed, math.inf, abs(x))
+    ordered = xp.sort(sizes)
+    below, above = (xp.searchsorted(ordered, (1 + k * ALIKE) * sizes) for k in (-1, 1))
+    return ~is_fixed & ((is_still & is_round) | (abs(point.x) <= ALIKE) | (above - below > 1))
 
 
 def _walk(
@@ -156,10 +163,11 @@ def _walk(
     for stride in STRIDES:
         x = clip(point.x + (sign * stride / length) * direction, bounds.lower, bounds.upper)
         values = method.evaluator.finite_values(x)
-        if (
-            values is None
-            or not values.f + (not is_first_order) * dot(y, values.c - point.c) < goal
-        ):
+        if values is None:
+            continue
+        if values.f == point.f and not max_norm(values.c - point.c) and max_norm(x - point.x):
+            break  # nothing depends on these variables
+        if not values.f + (not is_first_order) * dot(y, values.c - point.c) < goal:
             continue
         for probe in _descent(method, iterate, x, max(abs(stride) * point.size, norm(x - point.x))):
             found = probe.model.point

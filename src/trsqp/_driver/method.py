@@ -22,7 +22,7 @@ from trsqp._problem.point import Point
 from trsqp._rules import ACCEPTED
 from trsqp._step.attempt import Attempt
 from trsqp._step.barrier_newton import BarrierNewton
-from trsqp._step.choice import PATIENCE, has_sparse_rows, is_eligible, suits_newton
+from trsqp._step.choice import PATIENCE, has_sparse_rows, suits_newton
 from trsqp._step.curved import CurvedSubproblem, needs_curvature
 from trsqp._step.elastic_newton import FIRST_DAMPING, ElasticNewton
 from trsqp._step.line_search import Found, line_search
@@ -72,7 +72,7 @@ class Method:
             hessian = self._hessian(iterate) if hessian is None else hessian
             region = iterate.region
             is_allowed = region.allows_newton and self.rules.solves_exactly
-            is_wanted = region.is_cg_slow or region.is_monotone or self._is_square(iterate.model)
+            is_wanted = region.is_cg_slow or region.is_monotone
             is_due = is_allowed and suits_newton(iterate.model, hessian, is_wanted)
             if is_due and (outcome := self._newton_step(iterate, hessian)):
                 return outcome
@@ -83,17 +83,9 @@ class Method:
             iterate, iterate.subproblem or self.subproblem(iterate, hessian)
         )
 
-    def prefers_newton(self, model: Model) -> bool:
-        """Whether Newton steps are likely from the first iteration on."""
-        return self.rules.solves_exactly and (has_sparse_rows(model) or self._is_square(model))
-
-    def _is_square(self, model: Model) -> bool:
-        """A bounded system of as many equations as unknowns, as in a flowsheet. Its Newton step
-        does not depend on the scales, while a least-squares step does."""
-        bounds, rows = self.setting.bounds, self.setting.rows
-        is_square = rows.lower.shape[0] - rows.ranges.size == bounds.ranges.size
-        is_exact = self.evaluator.has_whole_hessian and is_eligible(model)
-        return is_square and is_exact and not bounds.is_free
+    def has_sparse_rows(self, model: Model) -> bool:
+        """Newton steps are then likely, and a least-squares factor dear."""
+        return self.rules.solves_exactly and has_sparse_rows(model)
 
     def _newton_step(self, iterate: Iterate, hessian: Matrix) -> Outcome | None:
         old, region, gradient_scale = iterate.model, iterate.region, iterate.gradient_scale

@@ -53,12 +53,12 @@ def optimise(method: Method, iterate: Iterate, point: Point, barrier: float = ma
         first, margin = FIRST_BARRIER * scale, MARGIN
         if iterate.region.is_monotone:
             first, margin = CAUTIOUS * scale, CAUTIOUS
-        elif method.prefers_newton(model):
+        elif method.has_sparse_rows(model):
             # Newton steps lower μ fast, but jam if the objective prevails before the rows hold.
             first, margin = point.load(scale), WIDE_MARGIN
         model = BarrierModel.centred(model, min(first, barrier), scale, margin)
     is_tall = method.rules.solves_exactly and has_many_inequalities(model)
-    if method.prefers_newton(model) or is_tall or iterate.region.is_monotone:
+    if method.has_sparse_rows(model) or is_tall or iterate.region.is_monotone:
         model = model.unfitted()
     return _enter(method, iterate, model, None)
 

@@ -208,7 +208,7 @@ def first_iterate(method: Method, iterate: Iterate) -> Iterate | None:
     if point.gradient_size == 0 and model.violation > 0 and method.rules.may_give_way:
         equations = point.c.shape[0] - method.setting.rows.ranges.size
         is_fit = equations > point.x.shape[0]  # whose rows the user has weighed
-        if is_fit or not method.prefers_newton(model):
+        if is_fit or not method.has_sparse_rows(model):
             return recovery.begin_restoration(method, cold, is_weighted=not is_fit)
     first = recovery.optimise(method, cold, point)
     known, fresh = iterate.curvature, first.curvature

@@ -25,7 +25,7 @@ def needs_monotone(method: Method, iterate: Iterate, errors: Errors) -> bool:
         return False
     if not (region.allows_newton and method.rules.solves_exactly and is_eligible(model)):
         return False
-    if model.barrier and iterate.curvature is None and method.prefers_newton(model):
+    if model.barrier and iterate.curvature is None and method.has_sparse_rows(model):
         return True
     curvature = iterate.curvature
     has_no_factor = isinstance(curvature, LimitedCurvature) and curvature.update != "scaled"

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trsqp._arrays import Array, clip, epsilon, namespace
+from trsqp._arrays import Array, clip, epsilon, namespace, sums
 from trsqp._linalg.matrices import Matrix, is_sparse, transposed, with_data
 
 SWEEPS = 3  # of Gauss and Seidel, for each weighting
@@ -116,7 +116,7 @@ class ScaleFit:
         """Fit again, with less weight on what disagreed."""
         fit = self._fit
         self._x.reweight(fit)
-        self._units.reweight(_sum(fit) / max(1, fit.shape[-1]))
+        self._units.reweight(sums(fit) / max(1, fit.shape[-1]))
         self._f.reweight(self._slope)
         self._gradient.reweight(self._slope - fit)
         self._curvatures.reweight(self._bend - 2 * fit)
@@ -130,20 +130,20 @@ class ScaleFit:
         row_weights, row_pulls, weights, pulls = jacobian.sums(self._rows, fit)
         row_weights, row_pulls = row_weights + heights.weights + least, row_pulls + heights.pull(0)
         weights = weights + x.weights + gradient.weights + 4 * curvatures.weights + least
-        slope_weight, bend_weight = _sum(gradient.weights), _sum(curvatures.weights)
+        slope_weight, bend_weight = sums(gradient.weights), sums(curvatures.weights)
         # Gradient over curvature is a length, and so is a function's value over its gradient.
         link = self._xp.minimum(slope_weight + f.weights, bend_weight)
         link = link / (1 + link)
         prior = PRIOR * self._units.weights
-        anchors = _sum(x.weights) + _sum(heights.weights) + f.weights + link + prior + least
+        anchors = sums(x.weights) + sums(heights.weights) + f.weights + link + prior + least
         for _ in range(SWEEPS):
             rows = (row_pulls + jacobian.along_rows(fit)) / row_weights
-            slope = (_sum(gradient.pull(-fit)) + least * f.logs) / (slope_weight + least)
-            bend = (_sum(curvatures.pull(-2 * fit)) + least * slope) / (bend_weight + least)
+            slope = (sums(gradient.pull(-fit)) + least * f.logs) / (slope_weight + least)
+            bend = (sums(curvatures.pull(-2 * fit)) + least * slope) / (bend_weight + least)
             # Gradients fix only the scales' ratios, and sweeps would find their level slowly.
-            shift = _sum(x.pull(fit)) + _sum(heights.pull(rows)) + f.pull(slope)
+            shift = sums(x.pull(fit)) + sums(heights.pull(rows)) + f.pull(slope)
             shift = (
-                shift + link * (slope - bend) - prior * _sum(fit) / max(1, fit.shape[-1])
+                shift + link * (slope - bend) - prior * sums(fit) / max(1, fit.shape[-1])
             ) / anchors
             rows, slope, bend = rows + shift, slope + shift, bend + 2 * shift
             wanted = x.pull(0) - gradient.pull(slope) - 2 * curvatures.pull(bend)
@@ -169,10 +169,6 @@ class ScaleFit:
         size = xp.where(xp.maximum(fit, turn) < size - OFFSET, xp.maximum(fit, turn), size)
         scales = clip(0 * fit, xp.minimum(fit, size), xp.maximum(fit, size))
         return 2.0 ** xp.round(xp.where(abs(scales) > ORDINARY, scales, 0.0))
-
-
-def _sum(v: Array) -> Array:
-    return namespace(v).sum(v, axis=-1, keepdims=True)
 
 
 def _times(matrix: Matrix, v: Array) -> Array:

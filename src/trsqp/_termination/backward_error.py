@@ -17,7 +17,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from trsqp._arrays import Array, at_least, at_most, clip, epsilon, is_single, namespace
+from trsqp._arrays import (
+    Array,
+    at_least,
+    at_most,
+    clip,
+    epsilon,
+    is_single,
+    maxima,
+    namespace,
+    sums,
+)
 from trsqp._cached import cached_property
 from trsqp._options import Options
 
@@ -78,7 +88,7 @@ class Comparison(NamedTuple):
 
     @property
     def worst(self) -> Array:
-        return _largest(self.ratios)[..., 0]
+        return maxima(self.ratios)[..., 0]
 
 
 class Feasibility:
@@ -89,7 +99,7 @@ class Feasibility:
         x, c, xp = evidence.x, evidence.c, namespace(evidence.x)
         self.floor = eps**FLOOR
         # Neither a wrong scale nor a wild start may loosen the test, so the point limits both.
-        highest = at_least(_largest(abs(x) * evidence.units), 1.0) / evidence.units
+        highest = at_least(maxima(abs(x) * evidence.units), 1.0) / evidence.units
         self.scales = xp.minimum(evidence.scales, highest)
         sizes = abs(x) + xp.minimum(START * abs(evidence.start), highest)
         self.sizes = sizes + self.floor / tolerances.optimality * self.scales
@@ -136,7 +146,7 @@ class BackwardError:
         self._tolerance, self._floor = feasibility.tolerances.optimality, feasibility.floor
         sizes = self._sizes = feasibility.sizes
         # The change in the objective, to first order, if every variable changed by its own value.
-        self._sensitivity = _sum(abs(evidence.gradient * evidence.x))
+        self._sensitivity = sums(abs(evidence.gradient * evidence.x))
         y, self._row_distances = self._active(
             evidence.c, evidence.rows, multipliers, feasibility.relative, feasibility.lengths
         )
@@ -150,7 +160,7 @@ class BackwardError:
         self.multipliers, self.bound_multipliers, self.residuals = y, z, gradient + z
         # What no constraint balances is an error, and must not pass for a size.
         balanced = at_least(abs(evidence.gradient) - abs(self.residuals), 0.0)
-        self._balanced = _sum(balanced * abs(evidence.x))
+        self._balanced = sums(balanced * abs(evidence.x))
         self.objective_scale = abs(evidence.f) + self._balanced
         self._forces = evidence.absolute_transposed(y)
         self._terms = abs(evidence.gradient) + self._forces
@@ -180,8 +190,8 @@ class BackwardError:
         evidence, xp, scales = self._evidence, self._xp, self.feasibility.scales
         row_sizes = self.feasibility.lengths
         largest = xp.minimum(
-            _largest(abs(self.multipliers) * row_sizes),
-            _sum(abs(evidence.gradient) * scales),
+            maxima(abs(self.multipliers) * row_sizes),
+            sums(abs(evidence.gradient) * scales),
         )
         shares = evidence.absolute_transposed(1 / xp.where(row_sizes > 0, row_sizes, math.inf))
         # Along a flat valley, a move by a whole scale may change less than the others' last digits.
@@ -199,7 +209,7 @@ class BackwardError:
 
     @cached_property
     def _slopes(self) -> Array:
-        return _sum(abs(self._evidence.gradient) * self._sizes)
+        return sums(abs(self._evidence.gradient) * self._sizes)
 
     @cached_property
     def _row_curvature(self) -> Array:
@@ -213,29 +223,29 @@ class BackwardError:
         """The objective's, over all variables."""
         slopes, curvature = self._slopes, self.curvature
         own = curvature if self.objective_curvature is None else self.objective_curvature
-        highest = _sum(own * self._sizes) + slopes / COARSEST
-        return slopes + CURVATURE * self._xp.minimum(_sum(curvature * self._sizes), highest)
+        highest = sums(own * self._sizes) + slopes / COARSEST
+        return slopes + CURVATURE * self._xp.minimum(sums(curvature * self._sizes), highest)
 
     @property
     def needs_objective_curvature(self) -> Array:
-        in_all = _sum(self.curvature * self._sizes) > self._slopes / COARSEST
-        return in_all | (_largest(self.curvature - self._row_curvature) > 0)
+        in_all = sums(self.curvature * self._sizes) > self._slopes / COARSEST
+        return in_all | (maxima(self.curvature - self._row_curvature) > 0)
 
     @cached_property
     def dual_infeasibility(self) -> Comparison:
         """The residuals together. Huge multipliers that cancel excuse them only by round-off."""
         residuals = at_least(abs(self.residuals) - self._allowances, 0.0)
-        round_off = ROUND_OFF * self._eps * _sum(self._forces * self._sizes)
+        round_off = ROUND_OFF * self._eps * sums(self._forces * self._sizes)
         tolerance = self._tolerance * self._own_terms
         # Beyond this the round-off would hide a residual, so it counts as one.
         hidden = at_least(round_off - RESOLUTION * tolerance, 0.0)
-        return Comparison(_sum(residuals * self._sizes) + hidden, tolerance + round_off - hidden)
+        return Comparison(sums(residuals * self._sizes) + hidden, tolerance + round_off - hidden)
 
     @cached_property
     def _negligible(self) -> Array:
         """A change in the objective. Its terms count for little, since x may have an offset."""
         scale = abs(self._evidence.f) + self._eps**0.2 * self._balanced
-        round_off = self._floor * _sum(abs(self.multipliers) * self.feasibility.lengths)
+        round_off = self._floor * sums(abs(self.multipliers) * self.feasibility.lengths)
         return self._tolerance * scale + self._xp.minimum(
             round_off, self._floor * self._own_terms / COARSEST
         )
@@ -246,14 +256,14 @@ class BackwardError:
         rows = at_least(self._row_distances - self.feasibility.noise, 0.0)
         # A force that would pass as a residual needs no bound, however far off that is.
         forces = at_least(abs(self.bound_multipliers) - self.variables.tolerances, 0.0)
-        gap = _sum(abs(self.multipliers) * rows) + _sum(forces * self._distances)
+        gap = sums(abs(self.multipliers) * rows) + sums(forces * self._distances)
         return Comparison(gap, self._negligible)
 
     @cached_property
     def violation_effect(self) -> Comparison:
         """What the violations have taken off the objective, Σ |y c|."""
         violations = at_least(self.feasibility.violations - self.feasibility.noise, 0.0)
-        return Comparison(_sum(abs(self.multipliers) * violations), self._negligible)
+        return Comparison(sums(abs(self.multipliers) * violations), self._negligible)
 
     @cached_property
     def resolution(self) -> Comparison:
@@ -261,7 +271,7 @@ class BackwardError:
         xp, scales, errors = self._xp, self.feasibility.scales, self._errors
         terms = self._terms + self.curvature * at_least(scales / self._sizes, 1.0)
         # A variable that nothing depends on has no terms, and an objective that is level has none.
-        largest = _largest(terms * scales)
+        largest = maxima(terms * scales)
         least = COARSEST**1.5 * xp.where(largest > 0, largest, START) / scales
         # At a bound, it is enough that the multiplier's sign is certain.
         errors = xp.where(abs(self.bound_multipliers) > errors, 0.0, errors)
@@ -272,7 +282,7 @@ class BackwardError:
         """The inequality in the user's units that a given `optimality_tol` stands for."""
         evidence, xp, tolerance = self._evidence, self._xp, self._tolerance
         tolerance = self.feasibility.tolerances.stated_optimality or tolerance
-        bound = tolerance * at_least(_largest(abs(evidence.gradient / evidence.units)), 1.0)
+        bound = tolerance * at_least(maxima(abs(evidence.gradient / evidence.units)), 1.0)
         round_off = ROUND_OFF**2 * self._eps * (self._terms + self.curvature) + self._errors
         held = abs(self.bound_multipliers) * at_most(self._distances * evidence.units, 1.0)
         products = abs(self.multipliers) * self._row_distances
@@ -319,7 +329,7 @@ class BackwardError:
             return self._gain(self._floor * self.curvature, self._sizes)
         xp, lost = self._xp, self._unresolved * self.curvature
         # Only an objective that has all but vanished is judged by the resolution of x.
-        has_vanished = COARSEST * self.objective_scale <= _sum(
+        has_vanished = COARSEST * self.objective_scale <= sums(
             lost * self._unresolved * self._sizes
         )
         shares = abs(self.residuals) / (COARSEST * self.curvature)
@@ -328,22 +338,14 @@ class BackwardError:
 
     def _gain(self, lost: Array | float, lengths: Array) -> Comparison:
         lost = lost + self._allowances + self._floor * self._terms
-        gain = _sum(at_least(abs(self.residuals) - lost, 0.0) * lengths)
+        gain = sums(at_least(abs(self.residuals) - lost, 0.0) * lengths)
         return Comparison(gain, self._tolerance * self.objective_scale)
 
     def newton_gain(self, gain: Array) -> Comparison:
         """The least of the variables' unresolved gains is allowed: no steep one excuses another."""
         xp, unresolved = self._xp, self._unresolved**2 * self.curvature * self._sizes
-        least = 1 / _largest(1 / xp.where(unresolved > 0, unresolved, math.inf))
+        least = 1 / maxima(1 / xp.where(unresolved > 0, unresolved, math.inf))
         least = (
-            xp.minimum(least, _sum(unresolved)) + (RESOLUTION * self._floor) ** 2 * self._own_terms
+            xp.minimum(least, sums(unresolved)) + (RESOLUTION * self._floor) ** 2 * self._own_terms
         )
         return Comparison(gain, self._tolerance * self.objective_scale + least)
-
-
-def _sum(v: Array) -> Array:
-    return namespace(v).sum(v, axis=-1, keepdims=True)
-
-
-def _largest(v: Array) -> Array:
-    return namespace(v).max(v, axis=-1, keepdims=True) if v.shape[-1] else _sum(v)

@@ -11,7 +11,7 @@ from trsqp._arrays import Array, dot, full, largest, max_norm, namespace
 from trsqp._cached import cached_property
 from trsqp._differences.curvature import PROBES, LocalCurvature
 from trsqp._linalg.factorisation import Factoriser
-from trsqp._linalg.matrices import absolute_product, is_sparse
+from trsqp._linalg.matrices import absolute_product, is_dense
 from trsqp._linalg.operator import Operator
 from trsqp._problem.evaluator import Evaluator
 from trsqp._problem.point import Point
@@ -34,7 +34,7 @@ from trsqp._termination.backward_error import (
 FITS = (True, True), (False, True), (False, False)  # (from all that is active, weighted)
 WIDTHS = 0.0, 1e-5  # in scales: what is this near its bound may have a multiplier too
 GENEROUS = 100.0
-FAR = 1e3  # in tolerances: after such a first fit, more sparse factorisations are not worth it
+FAR = 1e3  # in tolerances: after such a first fit, more factorisations are not worth it
 FEW_CG_STEPS, CG_STEPS = 3, 10  # towards the Newton step. Each costs a gradient.
 NEGLIGIBLE = 1e-7  # of the objective's largest term: a smaller multiplier may well stand for zero
 
@@ -134,12 +134,19 @@ class Checker:
             y = fitted_multipliers(
                 self.factorise, point, test, sides(feasibility), is_weighted=False
             )
-            quick = replace(self, is_thorough=False, goal=GENEROUS**0.5)
             test = BackwardError(feasibility, y, curvature)
-            if not (is_sparse(point.jacobian) and float(test.dual_infeasibility.worst) > FAR):
+            # Only wrong signs can make least squares miss by far, and sparse fits are dear.
+            is_final = not (self._has_signs and is_dense(point.jacobian))
+            if not (is_final and float(test.dual_infeasibility.worst) > FAR):
+                quick = replace(self, is_thorough=False, goal=GENEROUS**0.5)
                 test = quick._with_best_multipliers(point, test)
         # An entry that only the rows' curvature accounts for is small beside the others.
         return float(test.dual_infeasibility.worst) <= GENEROUS**0.5
+
+    @property
+    def _has_signs(self) -> bool:
+        assert self.evaluator.rows is not None
+        return self.evaluator.rows.ranges.size > 0 or not self.evaluator.bounds.is_free
 
     def _with_best_multipliers(self, point: Point, test: BackwardError) -> BackwardError:
         best = test
@@ -159,8 +166,7 @@ class Checker:
         yield BackwardError(feasibility, namespace(y).where(is_negligible, 0.0, y), *curvatures)
         if not point.gradient_size:
             yield BackwardError(feasibility, 0 * y, *curvatures)
-        assert self.evaluator.rows is not None
-        has_signs = self.evaluator.rows.ranges.size or not self.evaluator.bounds.is_free
+        has_signs = self._has_signs
         is_explicit = isinstance(point.x, np.ndarray) and not isinstance(point.jacobian, Operator)
         needs_programme = self.is_thorough and has_signs and is_explicit
         for width in WIDTHS if self.is_thorough and has_signs else WIDTHS[:1]:
