@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 IDLE_LIMIT = 5  # a rejected step shrinks the radius by up to ten, so these span five decades
 ERRATIC = 1 / 8  # of an idle step: with a few pairs for thousands of variables the error zigzags
 BETTER = 0.9  # an error that falls by this factor is progress, whatever the merit function shows
+SLIGHT = 1e-2  # of its tolerance: a violation whose fall is no progress
 BLOCKED = 0.05  # a step that promises to remove less of the violation needs dozens like it
 BLOCKED_LIMIT = 10  # fewer are common while the radius is still growing
 POLISH_LIMIT = 3  # iterations within the tolerance; superlinear steps reach the aim in one or two
@@ -21,11 +22,12 @@ class Progress(NamedTuple):
     """How the steps have fared since the phase began."""
 
     best_error: float = math.inf
+    best_violation: float = math.inf  # when it was last halved
     idle: float = 0  # iterations since the last measurable progress
     blocked: int = 0  # successive steps that hardly lowered the linearised violation
     creeping: int = 0  # successive iterations in a tiny region, with little to show
     polished: int = 0  # slow iterations since the error came within the tolerance
-    fruitless: int = 0  # iterations since the error was last the least so far
+    fruitless: int = 0  # iterations since the error was last the least so far, or that halving
 
     @property
     def is_stalled(self) -> bool:
@@ -78,9 +80,12 @@ class Progress(NamedTuple):
             and is_within_tolerance
             and not errors.meets_stated_aims
         )
+        violation = errors.violation
+        is_closer = SLIGHT < violation < self.best_violation / 2
         return self._replace(
             best_error=min(error, self.best_error),
             creeping=self.creeping + 1 if is_creeping else 0,
             polished=self.polished + (not is_fast) if is_within_tolerance else 0,
-            fruitless=0 if error < BETTER * self.best_error else self.fruitless + 1,
+            best_violation=violation if is_closer else self.best_violation,
+            fruitless=0 if is_closer or error < BETTER * self.best_error else self.fruitless + 1,
         )

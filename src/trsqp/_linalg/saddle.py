@@ -39,8 +39,13 @@ class SaddlePoint:
         """About the diagonal of A (H + diag(primal))⁻¹ Aᵀ."""
         return self._squares @ (1 / np.maximum(abs(self._diagonal) + primal, self.curvature))
 
-    def inverse(self, primal: np.ndarray, dual: np.ndarray, pivots: bool) -> "Inverse | None":
-        """None unless H + diag(primal) is positive definite where the rows leave it free."""
+    def inverse(
+        self, primal: np.ndarray, dual: np.ndarray, pivots: bool, slacks: np.ndarray | None = None
+    ) -> "Inverse | None":
+        """None unless H + diag(primal) is positive definite where the rows leave it free.
+
+        `slacks` are the positions of the rows that have one.
+        """
         diagonal = abs(self._diagonal) + primal
         columns = np.maximum(diagonal, self.curvature)
         rows = self._squares @ (1 / columns) + dual
@@ -49,7 +54,10 @@ class SaddlePoint:
         tilted = np.append(TILT * scale[:n], scale[n:] / TILT) if pivots else scale
         lift = np.maximum((0.0 if pivots else LIFT) * self.curvature - diagonal, 1e-15 * columns)
         low = self._hessian if isinstance(self._hessian, LowRank) else None
-        rows[dual > DROPS[-1] * rows] *= SOFT_ROWS
+        is_soft = dual > DROPS[-1] * rows
+        if slacks is not None:
+            is_soft[slacks] = True
+        rows[is_soft] *= SOFT_ROWS
         for drop in (0.0,) if pivots else DROPS:
             d = np.concatenate([primal + lift + (low.scale if low else 0.0), -dual - drop * rows])
             solve, excess = self._eliminate(

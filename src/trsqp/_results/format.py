@@ -43,7 +43,7 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 RECORDS = {
     "counts": _keys("values derivatives hessians"),
     "restoration": _keys("goal barrier is_weighted is_last is_infeasible"),
-    "progress": _keys("best_error idle blocked creeping polished fruitless"),
+    "progress": _keys("best_error best_violation idle blocked creeping polished fruitless"),
     "region": _keys(
         "radius normal_share damping penalty is_curved shift ceiling is_convex is_cg_slow "
         "allows_newton is_monotone"

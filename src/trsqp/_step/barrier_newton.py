@@ -36,14 +36,13 @@ class BarrierNewton(Newton):
         self, model: BarrierModel, hessian: Matrix, gradient_scale: float, is_monotone: bool = False
     ) -> None:
         super().__init__(model, hessian, gradient_scale)
-        system, self._ranges = self._system, model.setting.rows.ranges
         self._gradient = np.concatenate(
             [model.lagrangian_gradient, -self._y[self._ranges]], dtype=float
         )
         self._nearness = 1 / model.gaps
         self._forces = model.barrier * self._nearness  # with which the bounds are to push
         self._is_fixed, self._sigma = ~model.interior.is_movable, model.sigma.astype(float)
-        self._sigma[self._is_fixed] = FIXED * system.curvature
+        self._sigma[self._is_fixed] = FIXED * self._system.curvature
         self._softness = np.zeros(0)  # of the slacks
 
         self._give, self._is_monotone = model.give, is_monotone

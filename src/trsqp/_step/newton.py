@@ -23,7 +23,7 @@ FIRST_SHIFT = 1e-2  # of the ordinary curvature
 LEAST_SHIFT, MOST_SHIFT = 1e-8, 1e20
 FIRST_GROWTH, GROWTH, DECAY = 30.0, 8.0, 3.0
 SWOLLEN = 1e2  # times the ordinary size of a shift, or of a multiplier
-LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearly singular
+LONGEST = 1e2  # in magnitudes: a longer step says only that the matrix is nearly singular
 
 
 class Direction(NamedTuple):
@@ -38,6 +38,7 @@ class Newton:
     def __init__(self, model: Model, hessian: Matrix, gradient_scale: float) -> None:
         self.model, point = model, model.point
         self._n, self._y = point.x.size, model.weights * model.multipliers
+        self._ranges = model.setting.rows.ranges
         self._load = point.load(gradient_scale)
         curvature = self._ordinary_curvature(gradient_scale)
         eliminate = model.setting.factorise.eliminator()
@@ -83,7 +84,7 @@ class Newton:
     ) -> tuple[Direction | None, bool]:
         """The direction for the first shift that serves, and whether it is accurate."""
         for shift in shifts:
-            if inverse := self._system.inverse(*self._diagonals(shift), pivots):
+            if inverse := self._system.inverse(*self._diagonals(shift), pivots, self._ranges):
                 self._inverse, self.shift = inverse, shift
                 if not pivots:
                     self._centre(least)
