@@ -58,6 +58,20 @@ def test_an_exponential_in_a_wide_box(jac, x0):
     assert result.x == pytest.approx(np.log(3), abs=1e-4)
 
 
+@pytest.mark.parametrize("x0", [[10, 7, 2, -3, 0.8], [6, -4, 3, 2, -1], [0, 5, -2, 4, 3]])
+def test_a_minimum_of_high_order_without_derivatives(x0):
+    """A quasi-Newton matrix that begins anew after each failed test never learns its flatness."""
+    rows = np.array([[1.0, 1, 1, 4, 0], [0, 0, 1, 0, 5]])
+    result = minimize(
+        lambda x: (x[0] - x[1]) ** 2 + ((x[2:] - 1) ** [2, 4, 6]).sum(),
+        x0,
+        constraints={"type": "eq", "fun": lambda x: rows @ (x - 1)},
+    )
+    assert result.success, result.message
+    assert result.fun <= 1e-12
+    assert result.nit <= 300
+
+
 def test_a_reactor_whose_rates_span_many_decades():
     """A → B → C in a stirred tank. The most B comes from the highest temperature allowed."""
 

@@ -29,22 +29,25 @@ class DenseCurvature:
         return DenseCurvature(self.update, ratio[:, None] * self.matrix * ratio, self.rescale)
 
     def overstates(self, curvatures: Array) -> bool:
-        """Whether its diagonal is typically far above these, where they are not zero."""
+        """Whether its diagonal is typically far above the one that these would give it."""
         xp, own = namespace(curvatures), abs(diagonal(self.matrix))
         is_known = (curvatures > 0) & (own > 0)
-        logarithms = xp.log(xp.where(is_known, own / curvatures, 1.0))
+        logarithms = xp.log(xp.where(is_known, own / self._entries(curvatures), 1.0))
         count = int(xp.count_nonzero(is_known))
         return self.update != "identity" and float(xp.sum(logarithms)) >= count * math.log(STALE)
 
     def with_diagonal(self, curvatures: Array) -> "DenseCurvature":
-        """A new matrix. Where the `curvatures` are zero, it has a small part of their mean."""
-        xp, n = namespace(curvatures), curvatures.shape[0]
-        if self.update == "identity" or not n:
+        if self.update == "identity" or not (n := curvatures.shape[0]):
             return self
+        matrix = identity(n, curvatures) * self._entries(curvatures)
+        return DenseCurvature(self.update, matrix, rescale=False)
+
+    def _entries(self, curvatures: Array) -> Array:
+        """Where the `curvatures` are next to zero, a small part of their mean stands in."""
+        xp = namespace(curvatures)
         if not (mean := float(xp.mean(curvatures))) > 0:
             mean = float(xp.mean(abs(diagonal(self.matrix))))
-        entries = xp.where(curvatures > FLAT**2 * mean, curvatures, FLAT * mean)
-        return DenseCurvature(self.update, identity(n, curvatures) * entries, rescale=False)
+        return xp.where(curvatures > FLAT**2 * mean, curvatures, FLAT * mean)
 
     def updated(self, s: Array, y: Array) -> "DenseCurvature":
         if self.update == "identity":

@@ -19,12 +19,12 @@ class Rows(NamedTuple):
     factor: Array
 
     @classmethod
-    def of(cls, members: Members, block: Array, slack: Array) -> Self:
+    def of(cls, members: Members, block: Array, slack: Array, more: Array | float = 0.0) -> Self:
         xp, gram = namespace(block), block @ block.mT
         squares = diagonal(gram) + slack * slack
         squares = xp.where(squares > 0, squares, 1.0)
         # With this much more on the diagonal, rows that depend on others count as absent.
-        more = 2 * (block.shape[1] + 4) ** 0.5 * epsilon(block) * squares
+        more = (more + 2 * (block.shape[1] + 4) ** 0.5 * epsilon(block)) * squares
         factor, _ = members.cholesky(gram, squares - diagonal(gram) + more)
         return cls(block, slack, squares, factor)
 

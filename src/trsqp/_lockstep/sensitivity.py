@@ -32,6 +32,7 @@ class Solution(NamedTuple):
 class _Change(NamedTuple):
     goes_on: Array
     vector: Array
+    dependence: Array  # the squared angle below which active constraints count as dependent
 
 
 class _Refinement(NamedTuple):
@@ -55,7 +56,8 @@ def sensitivity(members: Members, solution: Solution, succeeded: Array, right: A
     """
     is_asked = max_norm(right) != 0
     blank = select(is_asked, right * math.nan, right)
-    return members.repeat(_solve, (solution, right), _Change(is_asked & succeeded, blank)).vector
+    first = _Change(is_asked & succeeded, blank, namespace(right).zeros_like(right[:, 0]))
+    return members.repeat(_solve, (solution, right), first).vector
 
 
 def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> _Change:
@@ -87,7 +89,9 @@ def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> 
     size = max_norm(free * curvatures)
     size = xp.where(size > 0, size, 1.0)
     block = free[..., None] * hessian * free[:, None, :]
-    rows = Rows.of(members, jacobian * free[:, None, :], xp.zeros_like(y))
+    rows = Rows.of(
+        members, jacobian * free[:, None, :], xp.zeros_like(y), change.dependence[:, None]
+    )
     curvature = Curvature(block, size[:, None] * xp.concat([1 - free, 1 + 0 * y], axis=1), size)
     newton = Newton.of(members, rows, curvature, flat, xp.zeros_like(flat))
 
@@ -99,8 +103,10 @@ def _solve(members: Members, fixed: tuple[Solution, Array], change: _Change) -> 
     vector = xp.concat(
         [scale * dx, weights * found.multipliers, (free - 1) * residual / scale], axis=1
     )
-    vector = select(found.error <= eps ** (1 / 3), vector, change.vector)
-    return _Change(xp.zeros_like(change.goes_on), vector)
+    # Constraints that all but touch are too nearly dependent to refine, so they count as dependent.
+    is_solved = found.error <= eps ** (1 / 3)
+    goes_on = ~is_solved & (change.dependence == 0)
+    return _Change(goes_on, select(is_solved, vector, change.vector), change.dependence + eps**0.5)
 
 
 def _refine(
