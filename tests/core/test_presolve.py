@@ -111,6 +111,13 @@ def test_rows_that_contradict_each_other_stay_rows():
     assert result.x == pytest.approx([1.5], abs=1e-3)
 
 
+def test_a_row_that_became_a_bound_shares_a_least_violation():
+    p = nearest([0, 0], [[1, 0], [2, 2]], [12, -INF], [INF, 20], bounds=(0, INF))
+    result = trsqp.solve(p, [1.0, 1.0])
+    assert result.status is trsqp.Status.INFEASIBLE
+    assert result.x == pytest.approx([10.4, 0], abs=1e-4)
+
+
 def test_a_row_that_is_wrongly_marked_as_linear_gives_no_success():
     p = nearest([0], [[1]], 1, INF)
     p.constraints, p.jacobian = lambda x: x * x, lambda x: 2 * x[None, :]

@@ -114,6 +114,21 @@ def without_barrier(method: Method, iterate: Iterate, phase: Restoration) -> Ite
     )
 
 
+def without_presolve(method: Method, iterate: Iterate, phase: Restoration) -> Iterate | None:
+    """A least violation is shared with the rows that became bounds. None if none of them holds."""
+    setting, point = method.setting, iterate.model.point
+    if (presolve := setting.presolve) is None:
+        return None
+    bound = setting.bounds.nearest(point.x)
+    is_reached = abs(point.x - bound) <= LEAST_MARGIN * point.magnitudes
+    stated, rows = setting.stated
+    if not (is_reached & ((stated.lower < bound) & (bound < stated.upper))).any():
+        return None
+    method.evaluator.limit(presolve.stated_bounds, rows)
+    method.setting = replace(setting, bounds=stated, rows=rows, presolve=None)
+    return restore(method, iterate, point, phase._replace(is_weighted=False, is_infeasible=True))
+
+
 def restart(method: Method, iterate: Iterate) -> Iterate:
     """Forget what was learned on the way, and allow for noise: either may hold the steps back."""
     iterate = _differenced_anew(method, revise_scales(method, iterate) or iterate, is_stalled=True)

@@ -105,4 +105,6 @@ def _at_least_violation(
     best, violations = ending.best_point(method, iterate), iterate.model.kkt.violations
     if is_feasible(method, best) or norm(best.violations) < AIM * norm(violations):
         return ending.stall(method, iterate)
+    if stated := recovery.without_presolve(method, iterate, phase):
+        return Decision(stated)
     return Decision(iterate, Status.INFEASIBLE, Answer(iterate.model.kkt, conflict=proof))

@@ -121,10 +121,14 @@ class Evaluator:
 
     def tighten(self, presolve: Presolve) -> None:
         """From now on the bounds and the rows' limits are those that the presolve leaves."""
-        self.presolve, self.rows = presolve, presolve.rows
-        self.bounds = presolve.bounds.over(self.units.scale)
+        self.presolve = presolve
+        self.limit(presolve.bounds, presolve.rows)
+
+    def limit(self, bounds: Intervals, rows: Intervals) -> None:
+        """From now on these are the bounds, in the user's units, and the rows' limits."""
+        self.bounds, self.rows = bounds.over(self.units.scale), rows
         if isinstance(self.problem, Approximate):
-            self.problem.keep_within(presolve.bounds)
+            self.problem.keep_within(bounds)
 
     @property
     def has_derivatives(self) -> bool:
