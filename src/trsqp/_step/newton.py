@@ -23,7 +23,8 @@ FIRST_SHIFT = 1e-2  # of the ordinary curvature
 LEAST_SHIFT, MOST_SHIFT = 1e-8, 1e20
 FIRST_GROWTH, GROWTH, DECAY = 30.0, 8.0, 3.0
 SWOLLEN = 1e2  # times the ordinary size of a shift, or of a multiplier
-LONGEST = 1e2  # in magnitudes: a longer step says only that the matrix is nearly singular
+LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearly singular
+LONGEST_SHIFTED = 1e2  # the same where the shift decides its length
 
 
 class Direction(NamedTuple):
@@ -90,7 +91,7 @@ class Newton:
                     self._centre(least)
                 direction, is_accurate = self._solve(self.residual)
                 length = max_norm(direction.w[: self._n]) * direction.longest_step
-                if length <= LONGEST * self.model.point.magnitude:
+                if length <= (LONGEST_SHIFTED if shift else LONGEST) * self.model.point.magnitude:
                     return direction, is_accurate
         return None, False
 
