@@ -64,7 +64,8 @@ def from_saddle(method: Method, iterate: Iterate, check: Check) -> Escape:
     is_fixed = abs(test.bound_multipliers) * point.magnitudes > ALIKE * scale
     is_held = is_held | (rows.lower == rows.upper)
     is_fixed = is_fixed | (bounds.lower == bounds.upper)
-    if lower := _past_touching_bounds(method, iterate, check, is_held, is_fixed):
+    may_touch = not method.evaluator.has_linear_rows
+    if may_touch and (lower := _past_touching_bounds(method, iterate, check, is_held, is_fixed)):
         return Escape(lower)
     walk = partial(_walk, method, iterate, check)
     curvature = LocalCurvature(method.evaluator, point, test.multipliers)
