@@ -62,7 +62,7 @@ def test_a_failure_raises_and_shows_the_lines_in_conflict():
     message = str(caught.value)
     assert "sumsqr(x) <= 1)` at test_opti.py:" in message and "[2, -9]))`[0]" in message
     assert "<= 5" not in message and "`[1]" not in message
-    assert opti.debug.value(x[0]) == pytest.approx(2)  # a row that is a bound is never left
+    assert opti.debug.value(x[0]) == pytest.approx(1.16537, abs=1e-4)  # 2 x³ − x = 2
     assert not trsqp_casadi.solve(opti, {"error_on_fail": False}).stats()["success"]
 
 

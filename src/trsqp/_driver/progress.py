@@ -9,7 +9,6 @@ if TYPE_CHECKING:
 IDLE_LIMIT = 5  # a rejected step shrinks the radius by up to ten, so these span five decades
 ERRATIC = 1 / 8  # of an idle step: with a few pairs for thousands of variables the error zigzags
 BETTER = 0.9  # an error that falls by this factor is progress, whatever the merit function shows
-SLIGHT = 1e-2  # of its tolerance: a violation whose fall is no progress
 BLOCKED = 0.05  # a step that promises to remove less of the violation needs dozens like it
 BLOCKED_LIMIT = 10  # fewer are common while the radius is still growing
 POLISH_LIMIT = 3  # iterations within the tolerance; superlinear steps reach the aim in one or two
@@ -81,7 +80,7 @@ class Progress(NamedTuple):
             and not errors.meets_stated_aims
         )
         violation = errors.violation
-        is_closer = SLIGHT < violation < self.best_violation / 2
+        is_closer = 1 < violation < self.best_violation / 2
         return self._replace(
             best_error=min(error, self.best_error),
             creeping=self.creeping + 1 if is_creeping else 0,

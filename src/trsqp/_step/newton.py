@@ -24,7 +24,7 @@ LEAST_SHIFT, MOST_SHIFT = 1e-8, 1e20
 FIRST_GROWTH, GROWTH, DECAY = 30.0, 8.0, 3.0
 SWOLLEN = 1e2  # times the ordinary size of a shift, or of a multiplier
 LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearly singular
-LONGEST_SHIFTED = 1e2  # the same where the shift decides its length
+LONGEST_SHIFTED = 1e2  # the same where the shift decides its length, and the rows are far off
 
 
 class Direction(NamedTuple):
@@ -91,7 +91,8 @@ class Newton:
                     self._centre(least)
                 direction, is_accurate = self._solve(self.residual)
                 length = max_norm(direction.w[: self._n]) * direction.longest_step
-                if length <= (LONGEST_SHIFTED if shift else LONGEST) * self.model.point.magnitude:
+                longest = LONGEST_SHIFTED if shift and self.model.violation > 1 else LONGEST
+                if length <= longest * self.model.point.magnitude:
                     return direction, is_accurate
         return None, False
 
