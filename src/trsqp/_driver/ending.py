@@ -33,7 +33,8 @@ def run_test(
 
     While further steps can help, a test that passes without a margin counts as failed.
     """
-    goal = 1.0 if is_last_chance else 2 * MARGIN if iterate.progress.has_polished else MARGIN
+    goal = 2 * MARGIN if iterate.progress.has_polished else MARGIN
+    goal = 1.0 if is_last_chance or iterate.memory.has_failed_often else goal
     checker, landed = method.checker(iterate, goal, is_thorough=is_last_chance), None
     if (point := projected(method, iterate, errors, checker)) is not None:
         landed = checker(point, iterate.model.kkt.multipliers)

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from trsqp._arrays import Array
+from trsqp._arrays import Array, epsilon
 from trsqp._curvature import Curvature
 from trsqp._differences.hessian import Pattern
 from trsqp._driver.progress import Progress
@@ -47,6 +47,11 @@ class Memory(NamedTuple):
     cg_iterations: int = 0
     pattern: Pattern | None = None  # of the Hessian, while that comes from differences
     seeks_pattern: bool = True  # no search for one has been in vain
+
+    @property
+    def has_failed_often(self) -> bool:
+        """Whether several termination tests have failed. Each tightens at least tenfold."""
+        return self.tightening <= max(1e-8, epsilon(self.start))
 
 
 class Iterate(NamedTuple):
