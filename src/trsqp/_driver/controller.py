@@ -50,8 +50,7 @@ def after(method: Method, before: Model, outcome: Outcome) -> Decision:
         if check.ok and (is_last_chance or not _is_worth_a_step(method, iterate, errors, check)):
             return ending.succeed(method, iterate, check)
         iterate = _tightened(iterate, errors, check)
-        is_new = not iterate.memory.has_failed_often  # or no quasi-Newton matrix would last
-        if curvatures is None and is_new and iterate.model.point.errors is not None:
+        if curvatures is None and iterate.model.point.errors is not None:
             curvatures = recovery.probed_curvatures(method, iterate)  # differences need true scales
 
     if is_stuck and not ending.holds(method, iterate):

@@ -206,7 +206,7 @@ class BarrierNewton(Newton):
         model, dtype = self.model, point.x.dtype
         change, dual_step = self._dual_step(direction.w, self._forces, self._fraction)
         duals = (model.duals + dual_step * change).astype(dtype, copy=False)
-        y = self._multipliers_after(direction, length).astype(dtype, copy=False)
+        y = (self._y + length * direction.y).astype(dtype, copy=False)
         return model.with_duals(
             point, weights, cast(Vector, trial.slacks), duals, gradient_scale, y
         )

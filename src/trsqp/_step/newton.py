@@ -22,7 +22,6 @@ ACCURACY = 1e-6  # of the linear solve
 FIRST_SHIFT = 1e-2  # of the ordinary curvature
 LEAST_SHIFT, MOST_SHIFT = 1e-8, 1e20
 FIRST_GROWTH, GROWTH, DECAY = 30.0, 8.0, 3.0
-SWOLLEN = 1e2  # times the ordinary size of a shift, or of a multiplier
 LONGEST = 1e3  # in magnitudes: a longer step says only that the matrix is nearly singular
 LONGEST_SHIFTED = 1e2  # the same where the shift decides its length, and the rows are far off
 
@@ -40,7 +39,6 @@ class Newton:
         self.model, point = model, model.point
         self._n, self._y = point.x.size, model.weights * model.multipliers
         self._ranges = model.setting.rows.ranges
-        self._load = point.load(gradient_scale)
         curvature = self._ordinary_curvature(gradient_scale)
         eliminate = model.setting.factorise.eliminator()
         self._system = SaddlePoint(hessian, point.jacobian, curvature, eliminate)
@@ -130,14 +128,6 @@ class Newton:
         """The directional derivative of the model's objective."""
         return dot(self.model.point.gradient, direction.w)
 
-    def _multipliers_after(self, direction: Direction, length: float) -> Vector:
-        """Huge multipliers call for a huge shift, which makes the next ones larger still. What
-        they need of their size comes back in one step, and what dependent rows added does not."""
-        y = self._y + length * direction.y
-        if self.shift <= SWOLLEN * self._system.curvature:
-            return y
-        return y / max(1.0, max_norm(y / self.model.weights) / (SWOLLEN * self._load))
-
     def moved(
         self,
         point: Point,
@@ -147,5 +137,5 @@ class Newton:
         length: float,
         gradient_scale: float,
     ) -> Model:
-        y = self._multipliers_after(direction, length).astype(point.x.dtype, copy=False)
+        y = (self._y + length * direction.y).astype(point.x.dtype, copy=False)
         return Model(self.model.setting, point, weights, estimate=y)
