@@ -1,7 +1,7 @@
-"""Draw the figures of docs/benchmarks.md from the --json files of cutest.py and large.py.
+"""Draw performance profiles, or time against size, from the --json files of cutest.py and large.py.
 
-python benchmarks/plots.py profile docs/images/profile.png equality.json general.json
-python benchmarks/plots.py sizes docs/images/sizes.png heat.json pendulum.json dense.json
+python benchmarks/plots.py profile profile.png equality.json general.json
+python benchmarks/plots.py sizes sizes.png heat.json pendulum.json dense.json
 """
 
 import argparse
